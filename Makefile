@@ -1,0 +1,34 @@
+PYTHON ?= python3
+# The development pin. pyproject.toml holds the range that users may install.
+TORCH ?= torch==2.13.0
+BIN := .venv/bin
+
+.PHONY: demo test docs benchmark
+
+demo: .venv/.recipes
+	$(BIN)/torchrisk run portfolio
+	$(BIN)/torchrisk run betting
+
+test: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/pytest -q -n 2
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
+
+# pfhedge caps NumPy below 2 but runs on it, so it is installed without its requirements.
+benchmark: .venv/.dev
+	$(BIN)/pip install -q cma noisyopt
+	$(BIN)/pip install -q --no-deps pfhedge
+	for name in losses tetris optimizers estimators scale; do \
+		$(BIN)/python -m tests.benchmarks.$$name || exit 1; done
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q "$(TORCH)" -e ".[$*]"
+	touch $@

@@ -1,0 +1,1 @@
+"""Experiments for `torchrisk run`, one to a file."""

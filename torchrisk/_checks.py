@@ -1,0 +1,90 @@
+"""Argument checks. Each error names the argument, the value received and what is allowed."""
+
+import importlib
+import math
+import operator
+from collections.abc import Collection
+from numbers import Real
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def check_number(
+    name: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    below: float | None = None,
+    at_most: float | None = None,
+) -> float:
+    """Return `value` as a finite float inside the given bounds."""
+    if isinstance(value, bool) or not isinstance(value, (int, float, Real)):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    number = float(value)
+    if (
+        -math.inf < number < math.inf
+        and (above is None or number > above)
+        and (at_least is None or number >= at_least)
+        and (below is None or number < below)
+        and (at_most is None or number <= at_most)
+    ):
+        return number
+    low = f"[{at_least}" if at_least is not None else f"({-math.inf if above is None else above}"
+    high = f"{at_most}]" if at_most is not None else f"{math.inf if below is None else below})"
+    raise ValueError(f"{name} must be in {low}, {high}, got {value!r}")
+
+
+def check_tail(tail: Any) -> float:
+    if isinstance(tail, (int, float)) and tail > 1:
+        raise ValueError(f"tail must be in (0, 1], got {tail!r}; the worst 5% is tail=0.05")
+    return check_number("tail", tail, above=0, at_most=1)
+
+
+def check_count(name: str, value: Any, *, at_least: int = 1, at_most: int | None = None) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    count = operator.index(value)
+    if count < at_least or (at_most is not None and count > at_most):
+        allowed = f"at least {at_least}" if at_most is None else f"from {at_least} to {at_most}"
+        raise ValueError(f"{name} must be {allowed}, got {value!r}")
+    return count
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def check_type(name: str, value: Any, kind: type, hint: str = "") -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a {kind.__name__}, got {type(value).__name__}{hint}")
+
+
+def check_probabilities(name: str, rows: Tensor) -> None:
+    """Require a probability vector along the last dimension."""
+    rows = rows.detach()
+    if not (rows >= 0).all():
+        raise ValueError(f"{name} must be non-negative, got {rows.min().item():g}")
+    sums = rows.sum(-1)
+    wrong = ~torch.isclose(sums, torch.ones_like(sums), rtol=0, atol=1e-5)
+    if wrong.any():
+        index = wrong.nonzero()[0].tolist()
+        where = f"{name}{index}" if index else name
+        raise ValueError(
+            f"each row of {name} must sum to 1, but {where} sums to {sums[wrong][0].item():g}"
+        )
+
+
+def missing_extra(package: str, extra: str) -> str:
+    return f"{package} is not installed: run pip install '.[{extra}]' in the torchrisk checkout"
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise ImportError(missing_extra(module, extra)) from None

@@ -79,7 +79,9 @@ def evar(batch: Batch, tail: float) -> Tensor:
     spread = spread.masked_fill(spread == 0, 1)
     # By the envelope theorem the optimal tilt needs no gradient.
     tilt = _best_tilt(offsets.detach() / spread, log_mass.detach(), -math.log(tail)) / spread
-    bound = worst + ((tilt * offsets + log_mass).logsumexp(-1, keepdim=True) - math.log(tail)) / tilt
+    bound = (
+        worst + ((tilt * offsets + log_mass).logsumexp(-1, keepdim=True) - math.log(tail)) / tilt
+    )
 
     # No finite tilt is optimal once the worst sample fills the tail by itself.
     at_worst = mass * (values == worst)

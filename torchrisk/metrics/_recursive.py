@@ -1,0 +1,75 @@
+"""The Robbins-Monro estimator as a metric."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrisk._checks import check_number
+from torchrisk._device import at_least_float32
+from torchrisk.functional._batch import check_inputs
+from torchrisk.functional._recursion import Recursion, TailEstimate, pooled_estimate
+from torchrisk.metrics._base import RiskMetric
+
+
+class RecursiveCVaR(RiskMetric):
+    """The CVaR of an independent stream in constant memory, with a confidence interval.
+
+    Each process runs its own [`RecursiveTailRisk`][torchrisk.estimators.RecursiveTailRisk]
+    recursion, and their averages are pooled.
+
+    Args:
+        tail: The probability mass of the bad tail.
+        maximize: Whether the samples are rewards. Results keep their sign either way.
+        psi: Report the tail mean of `psi(sample)` instead of the sample itself.
+        confidence: The level of the interval from `estimate`.
+        **kwargs: Options of `torchmetrics.Metric`.
+    """
+
+    full_state_update = True
+    state: Tensor
+
+    def __init__(
+        self,
+        tail: float,
+        *,
+        maximize: bool = False,
+        psi: Callable[[Tensor], Tensor] | None = None,
+        confidence: float = 0.95,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(maximize=maximize, **kwargs)
+        self.psi = psi
+        self.confidence = check_number("confidence", confidence, above=0, below=1)
+        self._recursion = Recursion(tail, self._psi_of_losses if psi else None)
+        self.add_state("state", self._recursion.pack(), dist_reduce_fx=None)
+        # A MetricCollection shares states that look alike, and these depend on the settings.
+        settings = torch.tensor([math.log(tail), maximize, id(psi) // 16 % 9973])
+        self.add_state("settings", settings, dist_reduce_fx="mean")
+
+    def _psi_of_losses(self, losses: Tensor) -> Tensor:
+        assert self.psi is not None
+        return -self.psi(-losses) if self.maximize else self.psi(losses)
+
+    def update(self, samples: Tensor, log_ratio: Tensor | None = None) -> None:
+        """Add samples of any shape, with optional log importance ratios."""
+        check_inputs("samples", samples)
+        losses = -at_least_float32(samples) if self.maximize else samples
+        recursion = self._recursion.unpacked(self.state).updated(losses, log_ratio)
+        self.state = recursion.pack().to(self.state.device)
+
+    def _estimate(self) -> TailEstimate:
+        runs = [self._recursion.unpacked(state) for state in torch.atleast_2d(self.state)]
+        var, cvar, (low, high) = estimate = pooled_estimate(runs, self.confidence)
+        return TailEstimate(-var, -cvar, (-high, -low)) if self.maximize else estimate
+
+    def compute(self) -> Tensor:
+        """The CVaR."""
+        return torch.tensor(self._estimate().cvar, device=self.device)
+
+    def estimate(self) -> TailEstimate:
+        """The VaR, the CVaR and its interval. Like `compute`, every process must call it."""
+        with self.sync_context(dist_sync_fn=self.dist_sync_fn, should_sync=self.sync_on_compute):
+            return self._estimate()

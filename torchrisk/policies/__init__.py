@@ -1,0 +1,19 @@
+"""Policies: modules that map observations to a distribution over actions."""
+
+from torchrisk.policies._base import Policy
+from torchrisk.policies._policies import (
+    CategoricalPolicy,
+    GaussianPolicy,
+    LinearSoftmaxPolicy,
+    MLPPolicy,
+    TabularPolicy,
+)
+
+__all__ = [
+    "CategoricalPolicy",
+    "GaussianPolicy",
+    "LinearSoftmaxPolicy",
+    "MLPPolicy",
+    "Policy",
+    "TabularPolicy",
+]

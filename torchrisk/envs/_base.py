@@ -1,0 +1,106 @@
+"""The environment interface."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchrisk._checks import check_count
+from torchrisk._random import Noise
+from torchrisk.policies import Policy
+
+
+class Transition(NamedTuple):
+    """One step of a batch of episodes. Every field has the batch as its first dimension.
+
+    Attributes:
+        state: The next state.
+        reward: Floating point, `[batch]`.
+        terminated: Boolean, `[batch]`: the episode reached a true end.
+        cost: A second signal for constraints, `[batch]`. Larger is worse.
+        truncated: Boolean, `[batch]`: the episode was cut off. The horizon needs no flag.
+        info: Anything else to keep. Rollouts stack it over time.
+    """
+
+    state: Tensor
+    reward: Tensor
+    terminated: Tensor
+    cost: Tensor | None = None
+    truncated: Tensor | None = None
+    info: Tensor | None = None
+
+
+class Env(nn.Module):
+    """Base class of environments: a batch of episodes whose whole state is one tensor.
+
+    Write `reset` and `step`, draw every random number from `noise`, and modify no input. Nothing
+    resets by itself, since that would over-sample short episodes. A rollout freezes finished
+    episodes, but still passes their state to `step` with an arbitrary action and discards the
+    result. Keep tables in buffers, so that `.to(device)` moves them.
+
+    Args:
+        horizon: The most steps in an episode.
+
+    Attributes:
+        max_batch_size: The most episodes that can run at once, or None for any number.
+    """
+
+    max_batch_size: int | None = None
+    _anchor: Tensor
+
+    def __init__(self, *, horizon: int) -> None:
+        super().__init__()
+        self.horizon = check_count("horizon", horizon)
+        self._constant("_anchor", torch.zeros(0))
+
+    def _constant(self, name: str, value: Tensor | None) -> None:
+        self.register_buffer(name, value, persistent=False)
+
+    @property
+    def device(self) -> torch.device:
+        """Where the environment's tensors live."""
+        return self._anchor.device
+
+    def reset(self, noise: Noise) -> Tensor:
+        """The first state of `noise.batch_size` episodes."""
+        raise NotImplementedError
+
+    def step(self, state: Tensor, action: Tensor, noise: Noise) -> Transition:
+        """Advance every episode by one action."""
+        raise NotImplementedError
+
+    def observe(self, state: Tensor) -> Tensor:
+        """What the policy sees. By default, the state."""
+        return state
+
+    def action_mask(self, state: Tensor) -> Tensor | None:
+        """True for each legal action, `[batch, actions]`. By default None: all are legal."""
+        return None
+
+
+class TiltableEnv(Env):
+    """An environment that can list where a step may lead, which allows importance sampling.
+
+    Write `successors` and `value_function`; `step` then follows.
+    """
+
+    def successors(self, state: Tensor, action: Tensor) -> tuple[Transition, Tensor]:
+        """Every possible transition and its probability, with leading shape `[batch, outcomes]`."""
+        raise NotImplementedError
+
+    def value_function(self, policy: Policy, *, cost: bool = False) -> Callable[[Tensor], Tensor]:
+        """A rough map from states to how good they are under the policy, for return or for cost.
+
+        A value of minus infinity stands for the lowest among that step's other outcomes.
+        """
+        raise NotImplementedError
+
+    def step(self, state: Tensor, action: Tensor, noise: Noise) -> Transition:
+        outcomes, probabilities = self.successors(state, action)
+        return pick_outcome(outcomes, noise.categorical(probabilities))
+
+
+def pick_outcome(outcomes: Transition, choice: Tensor) -> Transition:
+    rows = torch.arange(len(choice), device=choice.device)
+    return Transition._make(None if field is None else field[rows, choice] for field in outcomes)

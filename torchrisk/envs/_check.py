@@ -1,0 +1,92 @@
+"""Checks that an environment keeps the interface's promises."""
+
+import torch
+from torch import Tensor
+
+from torchrisk._checks import check_probabilities, check_type
+from torchrisk._random import Noise
+from torchrisk.envs._base import Env, TiltableEnv, Transition
+from torchrisk.policies import Policy
+
+
+def _require(condition: bool | Tensor, problem: str) -> None:
+    if not condition:
+        raise ValueError(f"env breaks the Env interface: {problem}")
+
+
+def _check_transition(step: Transition, state: Tensor, live: Tensor) -> None:
+    _require(isinstance(step, Transition), f"step must return a Transition, got {type(step)}")
+    _require(
+        step.state.shape == state.shape and step.state.dtype == state.dtype,
+        f"state must stay {state.dtype} {list(state.shape)}, "
+        f"got {step.state.dtype} {list(step.state.shape)}",
+    )
+    for name in ("reward", "cost", "terminated", "truncated"):
+        field = getattr(step, name)
+        if field is None:
+            continue
+        _require(
+            field.shape == live.shape,
+            f"{name} must have shape {list(live.shape)}, got {list(field.shape)}",
+        )
+        _require(field.device == state.device, f"{name} must be on {state.device}")
+        if name in ("reward", "cost"):
+            _require(field.is_floating_point(), f"{name} must be floating point, got {field.dtype}")
+            _require(field[live].isfinite().all(), f"{name} must be finite")
+        else:
+            _require(field.dtype == torch.bool, f"{name} must be boolean, got {field.dtype}")
+
+
+def _trace(env: Env, policy: Policy, episodes: int, steps: int) -> list[Tensor]:
+    noise = Noise(episodes, seed=0, device=env.device)
+    state = env.reset(noise)
+    check_type("the state from reset", state, Tensor)
+    _require(state.shape[:1] == (episodes,), f"reset must give {episodes} rows, got {state.shape}")
+    live = torch.ones(episodes, dtype=torch.bool, device=env.device)
+    returns, trace = torch.zeros(episodes, device=env.device), [state]
+    for _ in range(min(steps, env.horizon)):
+        before = state.clone()
+        observation, mask = env.observe(state), env.action_mask(state)
+        _require(len(observation) == episodes, "observe must give one row for each episode")
+        if mask is not None:
+            _require(mask.dtype == torch.bool, f"action_mask must be boolean, got {mask.dtype}")
+            _require(mask[live].any(-1).all(), "a running episode must have a legal action")
+        action = policy._distribution(policy(observation, returns), mask).sample(noise)
+        chosen = action.clone()
+        if isinstance(env, TiltableEnv):
+            check_probabilities(
+                "the probabilities from successors", env.successors(state, action)[1]
+            )
+        step = env.step(state, action, noise)
+        _check_transition(step, state, live)
+        _require(
+            torch.equal(state, before) and torch.equal(action, chosen),
+            "step must not modify its inputs",
+        )
+        state = state.clone()
+        state[live] = step.state[live]
+        returns = returns + step.reward.masked_fill(~live, 0)
+        live = live & ~step.terminated
+        if step.truncated is not None:
+            live = live & ~step.truncated
+        trace += [state, returns]
+    return trace
+
+
+@torch.no_grad()
+def check_env(env: Env, policy: Policy, *, episodes: int = 8, steps: int = 50) -> None:
+    """Play a few episodes and raise `ValueError` at the first breach of the interface.
+
+    It checks shapes, dtypes, devices, masks and successor probabilities; that inputs are left
+    alone; that finished episodes can be stepped; and that all randomness comes from the noise.
+    """
+    check_type("env", env, Env)
+    check_type("policy", policy, Policy)
+    episodes = min(episodes, env.max_batch_size or episodes)
+    global_state = torch.get_rng_state()
+    first, second = (_trace(env, policy, episodes, steps) for _ in range(2))
+    _require(
+        torch.equal(global_state, torch.get_rng_state())
+        and all(torch.equal(a, b) for a, b in zip(first, second, strict=True)),
+        "every random number must come from `noise`, and all state must be in the state tensor",
+    )

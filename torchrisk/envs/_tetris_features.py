@@ -1,0 +1,142 @@
+"""Tetris pieces, and the result of every placement, on boards whose columns are bit masks.
+
+Bit r of a column is row r, counted from the floor.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrisk._device import on_host
+
+PIECES = {
+    "O": ("##", "##"),
+    "I": ("####",),
+    "S": (".##", "##."),
+    "Z": ("##.", ".##"),
+    "T": ("###", ".#."),
+    "L": ("..#", "###"),
+    "J": ("#..", "###"),
+}
+_ABSENT = 64  # Taller than any board.
+
+
+class Placements(NamedTuple):
+    """Each piece's placements, by rotation and then by leftmost column, padded to one length.
+
+    Attributes:
+        cells: `[..., width]`: the piece's column masks when it rests on the floor.
+        bottoms: `[..., width]`: its lowest cell in each column; large where it has none.
+        heights: `[...]`: its height; large for padding, which therefore never fits.
+    """
+
+    cells: Tensor
+    bottoms: Tensor
+    heights: Tensor
+
+
+def _rotations(picture: tuple[str, ...]) -> list[tuple[str, ...]]:
+    found: list[tuple[str, ...]] = []
+    while picture not in found:
+        found.append(picture)
+        picture = tuple("".join(column) for column in zip(*picture[::-1], strict=True))
+    return found
+
+
+def placement_tables(pieces: str, width: int) -> Placements:
+    options = [
+        [
+            (picture, left)
+            for picture in _rotations(PIECES[piece])
+            for left in range(width - len(picture[0]) + 1)
+        ]
+        for piece in pieces
+    ]
+    shape = (len(pieces), max(map(len, options)), width)
+    cells = torch.zeros(shape, dtype=torch.int32)
+    bottoms = torch.full(shape, _ABSENT, dtype=torch.int32)
+    heights = torch.full(shape[:2], _ABSENT, dtype=torch.int32)
+    for piece, placements in enumerate(options):
+        for action, (picture, left) in enumerate(placements):
+            heights[piece, action] = len(picture)
+            for offset, column in enumerate(zip(*picture[::-1], strict=True)):
+                rows = [row for row, cell in enumerate(column) if cell == "#"]
+                cells[piece, action, left + offset] = sum(1 << row for row in rows)
+                bottoms[piece, action, left + offset] = rows[0]
+    return Placements(cells, bottoms, heights)
+
+
+def _popcount(bits: Tensor) -> Tensor:
+    bits = bits - ((bits >> 1) & 0x55555555)
+    bits = (bits & 0x33333333) + ((bits >> 2) & 0x33333333)
+    bits = (bits + (bits >> 4)) & 0x0F0F0F0F
+    bits = bits + (bits >> 8)
+    return (bits + (bits >> 16)) & 0x3F
+
+
+def _count(columns: Tensor) -> Tensor:
+    return _popcount(columns).sum(-1)
+
+
+def _fill_down(bits: Tensor) -> Tensor:
+    for shift in (1, 2, 4, 8, 16):
+        bits = bits | (bits >> shift)
+    return bits
+
+
+def _any_column(columns: Tensor) -> Tensor:
+    merged = columns[..., 0]
+    for column in columns.unbind(-1)[1:]:
+        merged = merged | column
+    return merged
+
+
+def landing_rows(board: Tensor, bottoms: Tensor) -> Tensor:
+    return (_popcount(_fill_down(board)) - bottoms).amax(-1).clamp(min=0)
+
+
+def drop(board: Tensor, piece: Placements, height: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The board after clearing lines, the landing row, the lines, and the piece's cells in them."""
+    row = landing_rows(board, piece.bottoms)
+    fits = row + piece.heights <= height
+    placed = (piece.cells << row.unsqueeze(-1)) * fits.unsqueeze(-1)
+    board = board | placed
+    full = ~_any_column(~board)
+    lines, eroded = _popcount(full), _count(placed & full.unsqueeze(-1))
+    for _ in range(4):
+        if on_host(full) and not full.any():
+            break
+        lowest = full & -full
+        below = (lowest - 1).unsqueeze(-1)  # All ones when no line is left.
+        board = (board & below) | ((board >> 1) & ~below)
+        full = (full ^ lowest) >> 1
+    return board, row, lines, eroded
+
+
+def features(board: Tensor, piece: Placements, height: int) -> Tensor:
+    """The eight Thiery-Scherrer features, in a new last dimension."""
+    board, row, lines, eroded = drop(board, piece, height)
+    wall = (1 << height) - 1
+    walled = torch.nn.functional.pad(board, (1, 1), value=wall)
+    empty = board ^ wall
+    holes = _fill_down(board) ^ board
+    # Each well cell counts itself, then one more for each empty cell that it can sink through.
+    sinking = empty & walled[..., :-2] & walled[..., 2:]
+    wells = torch.zeros_like(board)
+    for _ in range(height):
+        if on_host(sinking) and not sinking.any():
+            break
+        wells = wells + _popcount(sinking)
+        sinking = (sinking >> 1) & empty
+    columns = [
+        row + (piece.heights - 1) / 2,
+        lines * eroded,
+        _count(walled[..., 1:] ^ walled[..., :-1]),
+        _count(board ^ ((board << 1) | 1)),
+        _count(holes),
+        wells.sum(-1),
+        _count(board & (board + 1)),
+        _popcount(_any_column(holes)),
+    ]
+    return torch.stack([column.float() for column in columns], -1)

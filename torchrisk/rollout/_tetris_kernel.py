@@ -1,0 +1,235 @@
+"""Whole games of Tetris under a linear policy, sixteen placements to a vector.
+
+`envs/_tetris_features.py` is the readable form of the same bit arithmetic. Placement tables are
+laid out `[piece, block, column, lane]`, so that one load fetches a column of sixteen placements.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from torchrisk.rollout import _simd as v
+from torchrisk.rollout._simd import LANES
+
+FEATURES = 8
+# The columns of the per-game totals.
+RETURN, LENGTH, ENDED, LOG_PROB, ENTROPY, LOG_TILT, SLOPES = range(7)
+TOTALS = SLOPES + 2 * FEATURES
+_ILLEGAL = np.float32(-1e30)
+
+# Without numba's runtime nothing can allocate, and no call pays for reference counts.
+_compile = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+
+
+@_compile
+def _uniform(stream: Any) -> tuple[Any, float]:
+    """SplitMix64: the next position of a game's own stream, and a number in [0, 1)."""
+    stream = bits = np.uint64(stream) + np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return stream, ((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+
+
+@_compile
+def _exp(x: Any) -> Any:
+    """exp(x) for x <= 0, to single precision, and exactly 0 below -80."""
+    scaled = v.maximum(x, -80.0) * 1.4426950408889634
+    whole = v.to_ints(scaled - 0.5)
+    t = (scaled - v.to_floats(whole)) * 0.6931471805599453
+    series = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t * (1 / 720))))))
+    return series * v.from_bits(((whole + 127) << 23) & v.at_most(-80.0, x))
+
+
+@_compile
+def _clear_lines(boards: Any, base: int, width: int, full: Any) -> None:
+    while v.any_lane(full):
+        lowest = full & (0 - full)
+        below = lowest - 1
+        for row in range(base, base + width):
+            column = v.load(boards, row)
+            v.store(boards, row, (column & below) | ((column >> 1) & (below ^ -1)))
+        full = (full ^ lowest) >> 1
+
+
+@_compile
+def evaluate(rules: Any, weights: Any, board: Any, piece: int, work: Any) -> float:
+    """Fill `work` with every placement's board, lines, features and logit; return the best logit."""
+    cells, bottoms, heights, blocks, height = rules
+    boards, lines, features, logits, _ = work
+    width = len(board)
+    wall = v.repeat((1 << height) - 1)
+    best = v.repeat(_ILLEGAL)
+    for block in range(blocks[piece]):
+        table = piece * heights.shape[1] + block
+        base = block * width
+        row = zero = v.repeat(0)
+        for c in range(width):
+            top = 32 - v.leading_zeros(v.repeat(board[c]))
+            row = v.maximum(row, top - v.load(bottoms, table * width + c))
+        tall = v.load(heights, table)
+        fits = v.at_most(row + tall, height)
+        full = fits
+        for c in range(width):
+            column = ((v.load(cells, table * width + c) << row) & fits) | board[c]
+            v.store(boards, base + c, column)
+            full &= column
+        cleared, eroded = v.popcount(full), zero
+        if v.any_lane(full):
+            for c in range(width):
+                eroded += v.popcount((v.load(cells, table * width + c) << row) & full)
+            _clear_lines(boards, base, width, full)
+        v.store(lines, block, cleared)
+
+        along_rows = down_columns = holes = wells = depth = holed_rows = zero
+        left, column = wall, v.load(boards, base)
+        for c in range(width):
+            right = v.load(boards, base + c + 1) if c + 1 < width else wall
+            empty = column ^ wall
+            covered = (0x7FFFFFFF >> (v.leading_zeros(column) - 1)) ^ column
+            along_rows += v.popcount(column ^ left)
+            down_columns += v.popcount(column ^ ((column << 1) | 1))
+            holes += v.popcount(covered)
+            holed_rows |= covered
+            depth += v.popcount(column & (column + 1))
+            # Three rounds without a test settle most wells, and spare the mispredicted branches.
+            sinking = empty & left & right
+            while True:
+                for _ in range(3):
+                    wells += v.popcount(sinking)
+                    sinking = (sinking >> 1) & empty
+                if not v.any_lane(sinking):
+                    break
+            left, column = column, right
+        along_rows += v.popcount(left ^ wall)
+
+        first = block * FEATURES
+        v.store(features, first, v.to_floats(2 * row + tall - 1) * 0.5)
+        v.store(features, first + 1, v.to_floats(cleared * eroded))
+        v.store(features, first + 2, v.to_floats(along_rows))
+        v.store(features, first + 3, v.to_floats(down_columns))
+        v.store(features, first + 4, v.to_floats(holes))
+        v.store(features, first + 5, v.to_floats(wells))
+        v.store(features, first + 6, v.to_floats(depth))
+        v.store(features, first + 7, v.to_floats(v.popcount(holed_rows)))
+        logit = v.repeat(0.0)
+        for f in range(FEATURES):
+            logit += v.load(features, first + f) * weights[f]
+        illegal = v.to_bits(v.repeat(_ILLEGAL)) & (fits ^ -1)
+        logit = v.from_bits((v.to_bits(logit) & fits) | illegal)
+        v.store(logits, block, logit)
+        best = v.maximum(best, logit)
+    return v.lane_max(best)
+
+
+@_compile
+def _pick(weights: Any, count: int, level: float) -> int:
+    """The index at which the running sum of the weights passes `level`; never one of weight 0."""
+    chosen, running = 0, 0.0
+    for index in range(count):
+        if weights[index] > 0 and running <= level:
+            chosen = index
+        running += weights[index]
+    return chosen
+
+
+@_compile
+def _act(work: Any, blocks: int, best: float, draw: float, entropy: bool, totals: Any) -> int:
+    """Choose a placement, greedily if `draw` is negative, and add its terms to the totals."""
+    _, _, features, logits, odds = work
+    mass = surprise = v.repeat(0.0)
+    for block in range(blocks):
+        gap = v.load(logits, block) - best
+        weight = _exp(gap)
+        v.store(odds, block, weight)
+        mass += weight
+        surprise -= weight * gap
+    total = v.lane_sum(mass)
+    if draw < 0:
+        action = 0
+        while logits[action] != best and action + 1 < blocks * LANES:
+            action += 1
+    else:
+        action = _pick(odds, blocks * LANES, draw * total)
+    log_total, mean_surprise = math.log(total), v.lane_sum(surprise) / total
+    totals[LOG_PROB] += logits[action] - best - log_total
+    totals[ENTROPY] += mean_surprise + log_total
+    for f in range(FEATURES):
+        chosen = features[(action // LANES * FEATURES + f) * LANES + action % LANES]
+        score = spread = v.repeat(0.0)
+        for block in range(blocks):
+            term = v.load(odds, block) * (chosen - v.load(features, block * FEATURES + f))
+            score += term
+            if entropy:
+                spread += term * (v.load(logits, block) - best + mean_surprise)
+        totals[SLOPES + f] += v.lane_sum(score) / total
+        if entropy:
+            totals[SLOPES + FEATURES + f] += v.lane_sum(spread) / total
+    return action
+
+
+@_compile
+def _tilt_odds(rules: Any, weights: Any, board: Any, work: Any, omega: float, odds: Any) -> None:
+    """Fill `odds` with each piece's tilted probability over its plain one."""
+    lowest = np.inf
+    for piece in range(len(odds)):
+        odds[piece] = evaluate(rules, weights, board, piece, work)
+        if odds[piece] > _ILLEGAL:
+            lowest = min(lowest, odds[piece])
+    largest = -np.inf
+    for piece in range(len(odds)):
+        odds[piece] = -omega * (odds[piece] - lowest) if odds[piece] > _ILLEGAL else 0.0
+        largest = max(largest, odds[piece])
+    mean = 0.0
+    for piece in range(len(odds)):
+        odds[piece] = math.exp(odds[piece] - largest)
+        mean += odds[piece] / len(odds)
+    for piece in range(len(odds)):
+        odds[piece] /= mean
+
+
+@_compile
+def play_games(
+    rules: Any, weights: Any, scores: Any, settings: Any, streams: Any, work: Any, output: Any
+) -> None:
+    """Play one game for each stream. A game depends on nothing but its own."""
+    horizon, greedy, entropy, omega, share = settings
+    all_totals, final_states, states, actions, returns_so_far = output
+    vectors, board, piece_odds = work
+    blocks, width, record = rules[3], len(board), actions.shape[1] > 0
+    for game in range(len(streams)):
+        totals = all_totals[game]
+        for c in range(width):
+            board[c] = 0
+        stream, draw = _uniform(streams[game])
+        tilted = draw < share
+        stream, draw = _uniform(stream)
+        piece = int(draw * len(blocks))
+        for move in range(horizon + 1):
+            if record:
+                for c in range(width):
+                    states[game, move, c] = board[c]
+                states[game, move, width] = piece
+            best = evaluate(rules, weights, board, piece, vectors)
+            totals[LENGTH], totals[ENDED] = move, best == _ILLEGAL
+            if best == _ILLEGAL or move == horizon:
+                break
+            stream, draw = _uniform(stream)
+            action = _act(vectors, blocks[piece], best, -1.0 if greedy else draw, entropy, totals)
+            if record:
+                actions[game, move], returns_so_far[game, move] = action, totals[RETURN]
+            totals[RETURN] += scores[vectors[1][action]]
+            for c in range(width):
+                board[c] = vectors[0][(action // LANES * width + c) * LANES + action % LANES]
+
+            stream, draw = _uniform(stream)
+            piece = int(draw * len(blocks))
+            if omega != 0:
+                _tilt_odds(rules, weights, board, vectors, omega, piece_odds)
+                if tilted:
+                    piece = _pick(piece_odds, len(blocks), draw * len(blocks))
+                totals[LOG_TILT] += math.log(piece_odds[piece])
+        for c in range(width):
+            final_states[game, c] = board[c]
+        final_states[game, width] = piece

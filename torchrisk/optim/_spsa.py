@@ -1,0 +1,149 @@
+"""Simultaneous perturbation stochastic approximation: CPT-SPSA-G of Jie et al."""
+
+import math
+from functools import partial
+from typing import Any
+
+from torch.optim.optimizer import ParamsT
+
+from torchrisk.optim._base import NonFiniteError, Trial
+from torchrisk.optim._perturbation import PerturbationOptimizer
+from torchrisk.optim._projection import Bounds, Projection
+
+_CALIBRATION_PERIOD = 10
+
+
+class SPSA(PerturbationOptimizer):
+    """Gradient descent from two evaluations a step, whatever the number of parameters.
+
+    With `delta` a vector of random signs, step n is:
+
+        c = perturbation / n ** perturbation_decay
+        a = lr * ((1 + lr_offset) / (n + lr_offset)) ** lr_decay
+        x <- project(x - a * delta * (f(x + c delta) - f(x - c delta)) / (2 c))
+
+    The points evaluated are projected too. A step holds one extra copy of the parameters, and
+    averaging keeps another.
+
+    Args:
+        params: Parameters, or groups that may each set `lr`, `perturbation` and `bounds`.
+        lr: The first gain. None calibrates it, to one over the curvature along `delta` inside a
+            trust region, at the cost of one or two more evaluations on the first ten steps and
+            every tenth after. The group's `lr` is then a multiplier that starts at 1.
+        perturbation: The first perturbation. None picks one from 0.1 to 1 on the first step, larger
+            for a noisier objective.
+        lr_decay: The exponent of the gain's decay.
+        lr_offset: Delays that decay. None is five times the number of parameters.
+        perturbation_decay: The exponent of the perturbation's decay.
+        average_from: The step from which to keep `averaged_parameters()`.
+        samples: The first `sample_size`, which the closure may read.
+        sample_growth: The exponent of its growth. For an estimate with Hölder weights of order
+            alpha, convergence needs `sample_growth * alpha / 2 > perturbation_decay`.
+        bounds: `(low, high)`: numbers, tensors or None.
+        projection: Takes the list of parameters and moves them into the feasible set in place.
+        maximize: Whether larger values are better.
+        common_random_numbers: Seed torch's global generator alike for every evaluation of a step.
+            It is restored afterwards either way.
+        sync_dist: Under `torch.distributed`, share the seed and average the processes' values.
+        seed: None draws one from the global generator.
+
+    Examples:
+        >>> import torch
+        >>> x = torch.zeros(3)
+        >>> optimizer = SPSA([x], seed=0)
+        >>> for _ in range(200):
+        ...     loss = optimizer.step(lambda: (x - 2).square().sum())
+        >>> x.round(decimals=2)
+        tensor([2., 2., 2.])
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        *,
+        lr: float | None = None,
+        perturbation: float | None = None,
+        lr_decay: float = 0.602,
+        lr_offset: float | None = None,
+        perturbation_decay: float = 0.101,
+        average_from: int | None = None,
+        samples: int = 1,
+        sample_growth: float = 0.0,
+        bounds: Bounds | None = None,
+        projection: Projection | None = None,
+        maximize: bool = False,
+        common_random_numbers: bool = True,
+        sync_dist: bool = True,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(
+            params,
+            projection,
+            seed,
+            lr=lr,
+            perturbation=perturbation,
+            lr_decay=lr_decay,
+            lr_offset=lr_offset,
+            perturbation_decay=perturbation_decay,
+            average_from=average_from,
+            samples=samples,
+            sample_growth=sample_growth,
+            bounds=bounds,
+            maximize=maximize,
+            common_random_numbers=common_random_numbers,
+            sync_dist=sync_dist,
+        )
+
+    def _update(self, trial: Trial, search: dict[str, Any]) -> float:
+        self._calibrate_width(trial, search)
+        groups, shrink = self.param_groups, self._shrink(search)
+        widths = [self._width(group, search) * shrink for group in groups]
+        calibrated = any(group["calibrated"] for group in groups)
+        due = search["step"] <= _CALIBRATION_PERIOD or search["step"] % _CALIBRATION_PERIOD == 0
+        moves = self._pair(trial, 0, widths)
+        if calibrated and (due or "curvature" not in search):
+            moves.append(trial.restore)
+        up, down, *centre = trial.evaluate(moves)
+        slope = (up - down) / 2
+        stride = 0.0
+        if calibrated:
+            stride = self._stride(trial, search, widths, slope, (up + down) / 2, *centre)
+        gain = -self._decay(search)
+        distances = [
+            gain * group["lr"] * (stride * width if group["calibrated"] else slope / width)
+            for group, width in zip(groups, widths, strict=True)
+        ]
+        if not all(abs(distance) < 1e38 for distance in distances):
+            raise NonFiniteError
+        self._move(trial, 0, distances)
+        return (up + down) / 2
+
+    def _stride(
+        self,
+        trial: Trial,
+        search: dict[str, Any],
+        widths: list[float],
+        slope: float,
+        sides: float,
+        centre: float | None = None,
+    ) -> float:
+        """The calibrated step, in perturbations: to the parabola's minimum, within a radius."""
+        shrink, radius = self._shrink(search), search.get("radius", 1.0)
+        if centre is not None:
+            measured = 2 * abs(sides - centre) / shrink**2
+            search["curvature"] = 0.7 * search.get("curvature", measured) + 0.3 * measured
+        previous = search.get("slope", slope)
+        search["slope"] = math.hypot(0.95 * previous, math.sqrt(1 - 0.95**2) * slope)
+        bend, limit = search["curvature"] * shrink**2, search["slope"] / radius
+        if slope == 0:
+            return 0.0
+        stride = slope / max(bend, limit)
+        if centre is not None and (limit > bend or radius > 1) and abs(stride) > radius / 4:
+            # The radius grows while a full step gains half of what the slope promises.
+            move = partial(self._move, trial, 0, [-stride * width for width in widths])
+            gained = centre - trial.evaluate([move], finite=False)[0]
+            if not gained > 0:
+                search["radius"] = max(radius / 4, 1.0)
+            elif gained > slope * stride / 2 and limit > bend:
+                search["radius"] = radius * 2
+        return stride

@@ -27,10 +27,9 @@ class Multiplier(nn.Module):
     trend: Tensor
     streak: Tensor
 
-    def __init__(self, limit: float, dual_lr: float, penalty: float, max_multiplier: float) -> None:
+    def __init__(self, limit: float, penalty: float, max_multiplier: float) -> None:
         super().__init__()
         self.limit = check_number("limit", limit)
-        self.dual_lr = check_number("dual_lr", dual_lr, at_least=0)
         self.penalty = check_number("penalty", penalty, at_least=0)
         self.max_multiplier = check_number("max_multiplier", max_multiplier, above=0)
         for name in ("dual", "objective_scale", "risk_scale", "recent", "trend"):
@@ -52,13 +51,15 @@ class Multiplier(nn.Module):
 
     def coefficient(self) -> Tensor:
         """What multiplies the risk's gradient: the multiplier plus the penalty's slope."""
-        augmented = (self.dual + self.penalty * self.recent).clamp(0, self.max_multiplier)
+        augmented = (self.dual + self.penalty * self.recent * (1 + self.dual)).clamp(
+            0, self.max_multiplier
+        )
         return augmented * self._exchange_rate()
 
     @torch.no_grad()
-    def update(self, objective: Tensor, risk: Tensor, *, rate: float = 1.0) -> None:
-        """One dual step, `rate` times the usual size. A non-finite measurement changes nothing."""
-        objective, risk = mean_over_processes(torch.stack([objective, risk]).to(self.dual.dtype))
+    def update(self, objective: Tensor, risk: Tensor, lr: float) -> None:
+        """One dual step, given the objective's size and the risk. A non-finite measurement changes nothing."""
+        objective, risk = mean_over_processes(torch.stack([objective, risk]).to(self.dual))
         valid = objective.isfinite() & risk.isfinite()
 
         def assign(state: Tensor, value: Tensor) -> None:
@@ -72,7 +73,7 @@ class Multiplier(nn.Module):
         assign(self.recent, self.recent.lerp(violation, share.clamp(min=_SMOOTHING)))
         assign(self.trend, self.trend.lerp(violation, share.clamp(min=_TREND_SMOOTHING)))
         assign(self.streak, (self.streak + 1) * (self.trend > _TOLERANCE))
-        ascent = self.dual + rate * self.dual_lr * violation
+        ascent = self.dual + lr * violation * (1 + self.dual)
         assign(self.dual, ascent.clamp(0, self.max_multiplier))
         if on_host(self.dual) and self.streak >= _PATIENCE:
             self.warn_if_violated()
@@ -96,10 +97,12 @@ class RiskConstraint(nn.Module):
     Each call in training mode takes one dual step, as batch normalisation updates its statistics,
     so no second optimizer is needed. With `v = (risk - limit) / risk_unit`:
 
-        dual <- clamp(dual + dual_lr * v, 0, max_multiplier)
-        gradient = d objective + max(0, dual + penalty * smoothed v) * unit ratio * d risk
+        dual <- clamp(dual + dual_lr * (1 + dual) * v, 0, max_multiplier)
+        slope = max(0, dual + penalty * (1 + dual) * smoothed v)
+        gradient = d objective + slope * unit ratio * d risk
 
-    This is the augmented Lagrangian. `risk_unit` is the larger of `|limit|` and the running mean
+    This is the augmented Lagrangian, with steps that grow with the multiplier so that a large one
+    is reached quickly. `risk_unit` is the larger of `|limit|` and the running mean
     of `|risk|`, and the unit ratio is the running mean of `|objective|` over it, so rescaling either
     signal changes nothing. A limit that stays violated for 1,000 steps gives a warning.
 
@@ -136,7 +139,8 @@ class RiskConstraint(nn.Module):
         check_type("risk", risk, RiskLoss)
         self.risk = risk
         self.limit = check_number("limit", limit)
-        self._dual = Multiplier(-limit if risk.maximize else limit, dual_lr, penalty, max_multiplier)
+        self.dual_lr = check_number("dual_lr", dual_lr, at_least=0)
+        self._dual = Multiplier(-limit if risk.maximize else limit, penalty, max_multiplier)
         self.register_buffer("violation", torch.zeros(()), persistent=False)
 
     @property
@@ -163,7 +167,7 @@ class RiskConstraint(nn.Module):
         # The coefficient comes from earlier batches, so its noise is independent of the gradient's.
         coefficient = self._dual.coefficient()
         if self.training:
-            self._dual.update(objective.detach(), risk.detach())
+            self._dual.update(objective.detach(), risk.detach(), self.dual_lr)
         self.violation.copy_(violation.detach())
         # The risk's own parameters, such as a threshold, must learn while the limit is slack too.
         own = [parameter for parameter in self.risk.parameters() if parameter.requires_grad]

@@ -1,0 +1,8 @@
+"""Lightning modules that train a policy in place. `Trainer(max_steps=n).fit` needs no data."""
+
+from torchrisk.training._constrained import CVaRConstrained
+from torchrisk.training._importance import ImportanceSampling
+from torchrisk.training._policy_gradient import CVaRSGD, PolicyGradient
+from torchrisk.training._search import PolicySearch
+
+__all__ = ["CVaRConstrained", "CVaRSGD", "ImportanceSampling", "PolicyGradient", "PolicySearch"]

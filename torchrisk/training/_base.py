@@ -1,0 +1,165 @@
+"""What every trainer shares: iterations without data, seeds, logging and validation."""
+
+import copy
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from torch import Tensor
+
+import torchrisk.functional as RF
+from torchrisk._checks import check_count, check_number, check_tail
+from torchrisk._distributed import first_process_value, gather_optional, process_rank
+from torchrisk._format import FORMAT_VERSION, check_format
+from torchrisk._random import derive_seed, resolve_seed
+from torchrisk.envs import Env
+from torchrisk.optim._schedules import Schedule, value_at
+from torchrisk.policies import Policy
+from torchrisk.rollout import Episodes, rollout
+from torchrisk.rollout._gradients import trainable
+from torchrisk.rollout._rollout import check_pair
+
+_ITERATIONS_PER_EPOCH = 100
+
+
+def gather_episodes(batch: Episodes) -> Episodes:
+    """The per-episode numbers of all processes together. The other fields stay local."""
+    names = ("returns", "costs", "log_prob", "log_ratio", "entropy", "lengths", "truncated")
+    shards = gather_optional([getattr(batch, name) for name in names], [0.0] * len(names))
+    columns: dict[str, Any] = dict(zip(names, shards, strict=True))
+    columns.update(lengths=columns["lengths"].long(), truncated=columns["truncated"].bool())
+    return replace(batch, **columns)
+
+
+class EpisodicModule(LightningModule):
+    """Each iteration's randomness is a function of (seed, process, iteration).
+
+    A checkpoint therefore needs no generator state, and episodes are made inside the step, where a
+    prefetching loader cannot give them a stale policy.
+    """
+
+    def __init__(
+        self,
+        env: Env,
+        policy: Policy,
+        *,
+        tail: float,
+        episodes: Schedule,
+        validation_episodes: int,
+        seed: int | None,
+    ) -> None:
+        super().__init__()
+        check_pair(env, policy)
+        if not trainable(policy):
+            raise ValueError("policy must have a trainable parameter, got none")
+        if not callable(episodes):
+            check_count("episodes", episodes)
+        self.env = env
+        self.policy = policy
+        self.tail = check_tail(tail)
+        self._episodes = episodes
+        self._validation_episodes = check_count(
+            "validation_episodes", validation_episodes, at_least=0
+        )
+        # Everything outside the tensors that changes as training goes. Values are replaced, never
+        # modified, so a shallow copy is a snapshot.
+        self._progress: dict[str, Any] = {
+            "format": FORMAT_VERSION,
+            "seed": resolve_seed(seed),
+            "iteration": 0,
+            "episodes": 0,
+            "truncated": 0,
+        }
+
+    @property
+    def iteration(self) -> int:
+        """The number of iterations taken."""
+        return self._progress["iteration"]
+
+    @property
+    def episodes_played(self) -> int:
+        """Training episodes so far, on all processes, with those spent on fitting a proposal."""
+        return self._progress["episodes"]
+
+    @property
+    def episodes_truncated(self) -> int:
+        """How many of the episodes trained on were cut off by the horizon."""
+        return self._progress["truncated"]
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return dict(self._progress)
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        check_format(state.get("format"))
+        self._progress = dict(state)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # Before any tensor is overwritten.
+        check_format(checkpoint["state_dict"].get("_extra_state", {}).get("format"))
+
+    def on_fit_start(self) -> None:
+        self._progress["seed"] = first_process_value(self._progress["seed"], self.device)
+
+    def _seed(self, purpose: str) -> int:
+        return derive_seed(self._progress["seed"], purpose, process_rank(), self.iteration)
+
+    def _batch_size(self) -> int:
+        return math.ceil(
+            check_number("episodes", value_at(self._episodes, self.iteration), above=0)
+        )
+
+    def _count(self, batch: Episodes) -> None:
+        self._progress["episodes"] += len(batch.returns)
+        self._progress["truncated"] += int(batch.truncated.sum())
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """Undo an iteration's changes to the state if it fails."""
+        progress = copy.copy(self._progress)
+        constants = {*self.env.buffers()}
+        tensors = [t for t in (*self.parameters(), *self.buffers()) if t not in constants]
+        saved = [tensor.detach().clone() for tensor in tensors]
+        try:
+            yield
+        except BaseException:
+            self._progress = progress
+            for tensor, value in zip(tensors, saved, strict=True):
+                tensor.detach().copy_(value)
+            raise
+
+    def train_dataloader(self) -> range:
+        steps = self.trainer.max_steps * self.trainer.accumulate_grad_batches
+        return range(min(steps, _ITERATIONS_PER_EPOCH) if steps > 0 else _ITERATIONS_PER_EPOCH)
+
+    def val_dataloader(self) -> range:
+        return range(1 if self._validation_episodes else 0)
+
+    def _statistics(self, batch: Episodes) -> dict[str, Tensor | float]:
+        losses, log_ratio = -batch.returns, batch.log_ratio
+        weights = (
+            torch.full_like(losses, 1 / len(losses)) if log_ratio is None else log_ratio.softmax(0)
+        )
+        return {
+            "mean": (weights * batch.returns).sum(),
+            "var": -RF.value_at_risk(losses, self.tail, log_ratio=log_ratio),
+            "cvar": -RF.cvar(losses, self.tail, log_ratio=log_ratio),
+            "truncated": (weights * batch.truncated).sum(),
+        }
+
+    def _log(self, stage: str, values: dict[str, Tensor | float]) -> None:
+        # The values are the same on every process already; saying so stops a warning.
+        agree = stage == "val" and self.trainer.world_size > 1
+        for name, value in values.items():
+            shown = name in ("mean", "cvar") and stage == "train"
+            self.log(f"{stage}/{name}", value, prog_bar=shown, batch_size=1, sync_dist=agree)
+
+    def _validation_statistics(self, batch: Episodes) -> dict[str, Tensor | float]:
+        return self._statistics(gather_episodes(batch))
+
+    def validation_step(self, *args: Any) -> None:
+        batch = rollout(self.env, self.policy, self._validation_episodes, seed=self._seed("val"))
+        self._log("val", self._validation_statistics(batch))

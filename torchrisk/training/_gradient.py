@@ -1,0 +1,154 @@
+"""Trainers that follow a likelihood-ratio gradient: the optimizer, its schedule and projection."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torchrisk._checks import check_number
+from torchrisk._device import wide_dtype
+from torchrisk._distributed import mean_over_processes
+from torchrisk.envs import Env
+from torchrisk.optim._projection import (
+    Bounds,
+    Projection,
+    all_finite,
+    check_bounds,
+    clamp_,
+    project_,
+)
+from torchrisk.optim._schedules import Schedule, value_at
+from torchrisk.policies import Policy
+from torchrisk.rollout import Episodes, PolicyTilt, rollout
+from torchrisk.rollout._gradients import episode_scores, trainable
+from torchrisk.training._base import EpisodicModule, gather_episodes
+from torchrisk.training._importance import Sampler
+
+_MAX_NATURAL_PARAMETERS = 2048
+_FISHER_DAMPING = 1e-4
+_NATURAL_LR = 0.3
+
+
+class GradientModule(EpisodicModule):
+    def __init__(
+        self,
+        env: Env,
+        policy: Policy,
+        *,
+        tail: float,
+        episodes: Schedule,
+        lr: Schedule | None = None,
+        optimizer: Callable[..., Optimizer] | None = None,
+        entropy: Schedule = 0.0,
+        natural_gradient: bool = False,
+        bounds: Bounds | None = None,
+        projection: Projection | None = None,
+        validation_episodes: int = 1000,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(
+            env,
+            policy,
+            tail=tail,
+            episodes=episodes,
+            validation_episodes=validation_episodes,
+            seed=seed,
+        )
+        if optimizer is not None and not callable(optimizer):
+            raise TypeError(
+                f"optimizer must be a class or a function of the parameters, such as "
+                f"torch.optim.SGD, got {type(optimizer).__name__}"
+            )
+        size = sum(parameter.numel() for parameter in trainable(policy))
+        if natural_gradient and size > _MAX_NATURAL_PARAMETERS:
+            raise ValueError(
+                f"natural_gradient allows at most {_MAX_NATURAL_PARAMETERS:,} parameters, got {size:,}"
+            )
+        if lr is None and optimizer is None:
+            lr = _NATURAL_LR if natural_gradient else policy.default_lr
+        if lr is not None:
+            check_number("lr", value_at(lr, 1), at_least=0)
+        check_number("entropy", value_at(entropy, 1), at_least=0)
+        self._lr = lr
+        self._optimizer = optimizer or (torch.optim.SGD if natural_gradient else torch.optim.Adam)
+        self._entropy = entropy
+        self._natural_gradient = natural_gradient
+        self._bounds = check_bounds(bounds, trainable(policy))
+        self._projection = projection
+        self._fisher: Tensor | None = None
+        self._sampler: Sampler | None = None
+
+    def configure_optimizers(self) -> Optimizer:
+        options = {} if self._lr is None else {"lr": value_at(self._lr, 1)}
+        return self._optimizer(trainable(self), **options)
+
+    def _loss(self, local: Episodes, batch: Episodes) -> Tensor:
+        """The loss of `batch`, which joins every process's `local` episodes."""
+        raise NotImplementedError
+
+    def training_step(self, *args: Any) -> Tensor:
+        self._progress["iteration"] += 1
+        bonus = value_at(self._entropy, self.iteration)
+        tilt = None if self._sampler is None else self._sampler.tilt(self)
+        local = rollout(
+            self.env,
+            self.policy,
+            self._batch_size(),
+            seed=self._seed("train"),
+            tilt=tilt,
+            entropy=bonus != 0,
+            record=isinstance(tilt, PolicyTilt),
+        )
+        batch = gather_episodes(local)
+        self._count(batch)
+        loss = self._loss(local, batch)
+        if batch.entropy is not None:
+            loss = loss - bonus * batch.entropy.mean()
+        if self._natural_gradient:
+            scores = episode_scores(self.env, self.policy, local)
+            scores = scores.to(wide_dtype(scores.device))
+            self._fisher = mean_over_processes(scores.T @ scores / len(scores))
+        self._log("train", self._statistics(batch))
+        return loss
+
+    def _precondition(self, fisher: Tensor) -> None:
+        """Replace the gradient by the natural one, of unit length in the Fisher metric."""
+        gradients = [p.grad for p in trainable(self.policy) if p.grad is not None]
+        flat = torch.cat([gradient.flatten() for gradient in gradients]).to(fisher.dtype)
+        diagonal = fisher.diagonal()
+        damping = _FISHER_DAMPING * (diagonal + _FISHER_DAMPING * diagonal.mean()) + 1e-30
+        natural = torch.linalg.solve(fisher + damping.diag(), flat)
+        natural = natural / (natural @ flat).clamp(min=1e-30).sqrt()
+        for gradient, piece in zip(
+            gradients, natural.split([g.numel() for g in gradients]), strict=True
+        ):
+            gradient.copy_(piece.view_as(gradient))
+
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        if self._fisher is not None:
+            self._precondition(self._fisher)
+        gradients = [p.grad for p in self.parameters() if p.grad is not None]
+        # A gradient scaler overflows on purpose, and skips those steps itself.
+        if getattr(self.trainer.precision_plugin, "scaler", None) is None and not all_finite(
+            gradients
+        ):
+            raise FloatingPointError(
+                f"The gradient at iteration {self.iteration} is not finite, so no step was taken. "
+                "Check the environment's rewards and the policy's outputs."
+            )
+        if callable(self._lr):
+            for group in optimizer.param_groups:
+                group["lr"] = self._lr(self.iteration)
+
+    def _after_step(self) -> None:
+        clamp_(trainable(self.policy), self._bounds)
+        project_(trainable(self.policy), self._projection)
+
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        # Lightning runs `training_step` and the backward pass inside this call.
+        with self._all_or_nothing():
+            super().optimizer_step(*args, **kwargs)
+            with torch.no_grad():
+                self._after_step()

@@ -3,7 +3,7 @@
 import importlib
 import math
 import operator
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Real
 from types import ModuleType
 from typing import Any
@@ -62,6 +62,16 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
 def check_type(name: str, value: Any, kind: type, hint: str = "") -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be a {kind.__name__}, got {type(value).__name__}{hint}")
+
+
+def check_table(name: str, value: Any, shape: Sequence[int]) -> Tensor:
+    """Return `value` as a finite floating-point tensor of the given shape."""
+    table = torch.as_tensor(value)
+    if table.shape != tuple(shape):
+        raise ValueError(f"{name} must have shape {list(shape)}, got {list(table.shape)}")
+    if not table.isfinite().all():
+        raise ValueError(f"{name} must be finite, got {table[~table.isfinite()][0].item()}")
+    return table if table.is_floating_point() else table.to(torch.get_default_dtype())
 
 
 def check_probabilities(name: str, rows: Tensor) -> None:

@@ -15,7 +15,6 @@ from torchrisk.functional._batch import check_inputs
 from torchrisk.functional._measures import value_at_risk
 
 _KEPT_TERMS = 2000
-_MAX_STEP = 0.5
 _SCALARS = (
     "count",
     "threshold",
@@ -110,9 +109,20 @@ class Recursion:
         other = copy.copy(self)
         losses, ratios = self.waiting
         other.waiting = self.waiting.new_zeros(2, 0)
-        other.threshold = float(value_at_risk(losses, self.tail, log_ratio=ratios.log()))
+        other.threshold = self._own_threshold(losses, ratios)
         other._step(losses, ratios)
         return other
+
+    def _move_threshold(self, step: float, losses: Tensor, ratios: Tensor) -> None:
+        """Never step past the batch's own VaR. Hovering about an atom would bias the CVaR."""
+        low, high = sorted((self.threshold, self.threshold + step))
+        self.threshold += step
+        if ((low <= losses) & (losses <= high)).any():
+            self.threshold = min(max(self._own_threshold(losses, ratios), low), high)
+
+    def _own_threshold(self, losses: Tensor, ratios: Tensor) -> float:
+        log_ratio = None if (ratios == 1).all() else ratios.log()
+        return float(value_at_risk(losses, self.tail, log_ratio=log_ratio))
 
     def _step(self, losses: Tensor, ratios: Tensor) -> None:
         size, first = len(losses), self.count == 0
@@ -131,13 +141,14 @@ class Recursion:
         self.hit_moment += share * (hit_moment - self.hit_moment)
         # One plain sample is worth `tail` tail samples; a well-tilted one is worth more.
         worth = max(self.tail, 1 / max(self.hit_moment, 1)) if self.hit_moment else self.tail
+        worth = min(worth, 1 / size)  # However large, a batch earns one full step.
         var_step, cvar_step = (
-            1.0 if first else min(size * worth / (1 + self.count * worth) ** decay, _MAX_STEP)
+            1.0 if first else size * worth / (1 + self.count * worth) ** decay
             for decay in self.decay
         )
         if not first:
             scale = max(self.excess, self.tail * self.spread)
-            self.threshold += scale * min(var_step * (hit - 1), 2.0)
+            self._move_threshold(scale * min(var_step * (hit - 1), 2.0), losses, ratios)
         self.cvar += cvar_step * (level + term - self.cvar)
         self.excess += cvar_step * (excess - self.excess)
         self.spread += cvar_step * (spread - self.spread)

@@ -1,11 +1,9 @@
 """Argument checks. Each error names the argument, the value received and what is allowed."""
 
-import importlib
 import math
 import operator
 from collections.abc import Collection, Sequence
 from numbers import Real
-from types import ModuleType
 from typing import Any
 
 import torch
@@ -87,14 +85,3 @@ def check_probabilities(name: str, rows: Tensor) -> None:
         raise ValueError(
             f"each row of {name} must sum to 1, but {where} sums to {sums[wrong][0].item():g}"
         )
-
-
-def missing_extra(package: str, extra: str) -> str:
-    return f"{package} is not installed: run pip install '.[{extra}]' in the torchrisk checkout"
-
-
-def import_extra(module: str, extra: str) -> ModuleType:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise ImportError(missing_extra(module, extra)) from None

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrisk._checks import import_extra
+from torchrisk._extras import import_extra
 from torchrisk._random import Noise
 from torchrisk.envs._base import Env, Transition
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrisk._checks import check_count, check_probabilities
+from torchrisk._checks import check_count, check_probabilities, check_table
 from torchrisk._random import Noise
 from torchrisk.envs._base import TiltableEnv, Transition
 from torchrisk.envs._exact import total_distribution
@@ -15,12 +15,7 @@ from torchrisk.policies._base import Categorical
 
 
 def _table(name: str, value: Any, shape: Sequence[int]) -> Tensor:
-    table = torch.as_tensor(value).detach()
-    if table.shape != tuple(shape):
-        raise ValueError(f"{name} must have shape {list(shape)}, got {list(table.shape)}")
-    if not table.isfinite().all():
-        raise ValueError(f"{name} must be finite, got {table[~table.isfinite()][0].item()}")
-    return table.clone() if table.is_floating_point() else table.to(torch.get_default_dtype())
+    return check_table(name, value, shape).detach().clone()
 
 
 class TabularMDP(TiltableEnv):

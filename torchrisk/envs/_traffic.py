@@ -110,7 +110,7 @@ class TrafficGrid(Env):
         """
         return _Boltzmann(self._green)
 
-    def pre_timed_policy(self, durations: tuple[int, int, int, int] = (2, 1, 3, 1)) -> Policy:
+    def pre_timed_policy(self, durations: tuple[int, int, int, int] = (2, 1, 2, 1)) -> Policy:
         """A controller that cycles through the phases, holding each for its number of steps."""
         steps = torch.tensor([check_count("durations", duration) for duration in durations])
         return _PreTimed(torch.arange(4).repeat_interleave(steps).to(self.device))

@@ -13,7 +13,7 @@ from torch import Tensor
 
 LANES, EDGE_NODES, PATHS = 32, 8, 56
 _HEADINGS = ((-1, 0), (0, 1), (1, 0), (0, -1))
-_JUNCTIONS = list(itertools.product(range(2), repeat=2))
+_JUNCTIONS = [(0, 0), (0, 1), (1, 0), (1, 1)]
 
 
 class Network(NamedTuple):

@@ -128,7 +128,7 @@ def cpt_sample_size(
     """Samples that suffice for a CPT estimate: Proposition 2 of Jie et al.
 
     `ceil(log(4 / failure_probability) / 2 * (H * M / accuracy) ** (2 / order))`. The proof bounds
-    the gain and loss integrals by `accuracy` each, so halve it to cover their sum in the worst case.
+    the gain and loss integrals by `accuracy` each, so halve it to cover their sum.
 
     Args:
         accuracy: The largest acceptable error.

@@ -36,6 +36,7 @@ class DistributionMetric(RiskMetric):
     pairs: list[Tensor]
     histogram: Tensor
     saw_double: Tensor
+    _forward_cache: Any
 
     def __init__(
         self,

@@ -58,7 +58,7 @@ class Multiplier(nn.Module):
 
     @torch.no_grad()
     def update(self, objective: Tensor, risk: Tensor, lr: float) -> None:
-        """One dual step, given the objective's size and the risk. A non-finite measurement changes nothing."""
+        """One dual step, given the objective's size and the risk, unless either is not finite."""
         objective, risk = mean_over_processes(torch.stack([objective, risk]).to(self.dual))
         valid = objective.isfinite() & risk.isfinite()
 
@@ -102,9 +102,9 @@ class RiskConstraint(nn.Module):
         gradient = d objective + slope * unit ratio * d risk
 
     This is the augmented Lagrangian, with steps that grow with the multiplier so that a large one
-    is reached quickly. `risk_unit` is the larger of `|limit|` and the running mean
-    of `|risk|`, and the unit ratio is the running mean of `|objective|` over it, so rescaling either
-    signal changes nothing. A limit that stays violated for 1,000 steps gives a warning.
+    is reached quickly. `risk_unit` is the larger of `|limit|` and the running mean of `|risk|`, and
+    the unit ratio is the running mean of `|objective|` over it, so rescaling either signal changes
+    nothing. A limit that stays violated for 1,000 steps gives a warning.
 
     Args:
         risk: The measure to limit. It must reduce to a scalar.

@@ -4,7 +4,6 @@ import copy
 import math
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torchrisk._checks import check_type
@@ -41,8 +40,8 @@ class RiskAverse(nn.Module):
         if risk.maximize:
             raise ValueError("risk must have maximize=False, since a criterion gives losses")
         shared = {id(parameter): parameter for parameter in criterion.parameters()}
-        self.criterion: Any = copy.deepcopy(criterion, shared)
-        self.criterion.reduction = "none"
+        self.criterion = copy.deepcopy(criterion, shared)
+        vars(self.criterion)["reduction"] = "none"
         self.risk = risk
         self.per_example = per_example
         self._sums_examples = criterion.reduction == "batchmean"

@@ -189,7 +189,7 @@ class GradientFreeOptimizer(torch.optim.Optimizer):
 
     @property
     def sample_size(self) -> int:
-        """`ceil(samples * n ** sample_growth)` for step n: how many samples the closure should use."""
+        """`ceil(samples * n ** sample_growth)` for step n: the closure's sample budget."""
         growth = (self._search()["step"] + 1) ** self._option("sample_growth")
         return math.ceil(self._option("samples") * growth)
 
@@ -217,7 +217,7 @@ class GradientFreeOptimizer(torch.optim.Optimizer):
         """
         if closure is None and batched is None:
             raise ValueError(
-                f"closure must be given, since {type(self).__name__} evaluates the objective several "
+                f"closure must be given, since {type(self).__name__} evaluates it several "
                 "times. An fp16 gradient scaler passes none: use bf16 or full precision."
             )
         search = dict(self._search())

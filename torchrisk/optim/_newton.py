@@ -151,7 +151,7 @@ class NewtonSPSA(PerturbationOptimizer):
 
     @staticmethod
     def _trusted(search: dict[str, Any], step: Tensor, centre: float) -> Tensor:
-        """Clip a step to a radius that grows while clipped steps pay, and shrinks when they do not."""
+        """Clip a step to a radius that grows while clipped steps pay, and otherwise shrinks."""
         radius = search.get("radius", 1.0)
         if "centre" in search:
             if centre > search["centre"]:

@@ -55,7 +55,7 @@ def _clear_lines(boards: Any, base: int, width: int, full: Any) -> None:
 
 @_compile
 def evaluate(rules: Any, weights: Any, board: Any, piece: int, work: Any) -> float:
-    """Fill `work` with every placement's board, lines, features and logit; return the best logit."""
+    """Fill `work` with every placement's board, lines, features and logit; return the best."""
     cells, bottoms, heights, blocks, height = rules
     boards, lines, features, logits, _ = work
     width = len(board)

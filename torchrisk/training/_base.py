@@ -135,8 +135,8 @@ class EpisodicModule(LightningModule):
         steps = self.trainer.max_steps * self.trainer.accumulate_grad_batches
         return range(min(steps, _ITERATIONS_PER_EPOCH) if steps > 0 else _ITERATIONS_PER_EPOCH)
 
-    def val_dataloader(self) -> range:
-        return range(1 if self._validation_episodes else 0)
+    def val_dataloader(self) -> range | list[range]:
+        return range(1) if self._validation_episodes else []
 
     def _statistics(self, batch: Episodes) -> dict[str, Tensor | float]:
         losses, log_ratio = -batch.returns, batch.log_ratio
@@ -150,7 +150,19 @@ class EpisodicModule(LightningModule):
             "truncated": (weights * batch.truncated).sum(),
         }
 
+    def on_train_batch_start(self, *args: Any) -> None:
+        self._step_in_progress = self.trainer.global_step + 1
+
+    def _logs_this_step(self) -> bool:
+        """`self.log` costs as much as a small rollout, so steps that no logger reads skip it."""
+        trainer: Any = self.trainer
+        step = self._step_in_progress
+        period = trainer.log_every_n_steps or _ITERATIONS_PER_EPOCH
+        return step % period == 0 or trainer.is_last_batch or step in (1, trainer.max_steps)
+
     def _log(self, stage: str, values: dict[str, Tensor | float]) -> None:
+        if stage == "train" and not self._logs_this_step():
+            return
         # The values are the same on every process already; saying so stops a warning.
         agree = stage == "val" and self.trainer.world_size > 1
         for name, value in values.items():

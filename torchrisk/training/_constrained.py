@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -28,6 +29,13 @@ _VAR_DECAY, _CVAR_DECAY, _POLICY_DECAY, _DUAL_DECAY = 0.51, 0.55, 0.7, 0.8
 _DECAY_OFFSET = 500
 _BATCH_GROWTH = PowerSchedule(256, 0.5, offset=_DECAY_OFFSET)
 _AVERAGE_WEIGHTS = PowerSchedule(1.0, 4.0)
+_WARMUP_STEPS = 200
+
+
+def _policy_step(start: float, iteration: int) -> float:
+    """A slow start lets the multiplier react before the policy runs to where the CVaR is flat."""
+    decayed = PowerSchedule(start, -_POLICY_DECAY, offset=_DECAY_OFFSET)(iteration)
+    return decayed * min(iteration / _WARMUP_STEPS, 1.0)
 
 
 class CVaRConstrained(GradientModule):
@@ -47,7 +55,8 @@ class CVaRConstrained(GradientModule):
             (PG-CVaR-SA) tracks them recursively, and so works from one episode a step.
         episodes: Episodes an iteration on each process, or a schedule. None is 256, which grows
             under "minibatch".
-        lr: The policy's step size or its schedule. None decays from the policy's `default_lr`.
+        lr: The policy's step size or its schedule. None warms up to the policy's `default_lr`,
+            then decays.
         optimizer: As for `PolicyGradient`.
         dual_lr: The multiplier's step size or its schedule. None decays from 0.02.
         penalty: The augmented Lagrangian's weight. 0 is the paper's plain dual ascent.
@@ -95,7 +104,10 @@ class CVaRConstrained(GradientModule):
                 value_at(episodes, 1) if callable(episodes) else check_count("episodes", episodes)
             )
             start = policy.default_lr * min(1.0, (first / 64) ** 0.4)
-            lr = PowerSchedule(start, -_POLICY_DECAY, offset=_DECAY_OFFSET)
+            lr = partial(_policy_step, start)
+        if optimizer is None:
+            # Momentum adds lag to the loop through the multiplier, which makes it ring.
+            optimizer = partial(torch.optim.Adam, betas=(0.5, 0.999))
         super().__init__(
             env,
             policy,
@@ -217,6 +229,7 @@ class CVaRConstrained(GradientModule):
             progress.update(other=held, holds_average=wanted)
 
     def on_train_batch_start(self, *args: Any) -> None:
+        super().on_train_batch_start(*args)
         self._hold_average(False)
 
     def on_validation_start(self) -> None:
@@ -229,7 +242,7 @@ class CVaRConstrained(GradientModule):
             warnings.warn("env never gave a cost, so the limit had no effect.", stacklevel=2)
         if self._progress["recently_truncated"] > 0.01:
             warnings.warn(
-                f"{self._progress['recently_truncated']:.0%} of the latest episodes were cut off by "
-                f"horizon={self.env.horizon}, so their returns and costs are incomplete.",
+                f"{self._progress['recently_truncated']:.0%} of the latest episodes were cut off "
+                f"by horizon={self.env.horizon}, so their returns and costs are incomplete.",
                 stacklevel=2,
             )

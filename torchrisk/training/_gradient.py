@@ -64,7 +64,8 @@ class GradientModule(EpisodicModule):
         size = sum(parameter.numel() for parameter in trainable(policy))
         if natural_gradient and size > _MAX_NATURAL_PARAMETERS:
             raise ValueError(
-                f"natural_gradient allows at most {_MAX_NATURAL_PARAMETERS:,} parameters, got {size:,}"
+                f"natural_gradient allows at most {_MAX_NATURAL_PARAMETERS:,} parameters, "
+                f"got {size:,}"
             )
         if lr is None and optimizer is None:
             lr = _NATURAL_LR if natural_gradient else policy.default_lr
@@ -81,7 +82,7 @@ class GradientModule(EpisodicModule):
         self._sampler: Sampler | None = None
 
     def configure_optimizers(self) -> Optimizer:
-        options = {} if self._lr is None else {"lr": value_at(self._lr, 1)}
+        options: dict[str, Any] = {} if self._lr is None else {"lr": value_at(self._lr, 1)}
         return self._optimizer(trainable(self), **options)
 
     def _loss(self, local: Episodes, batch: Episodes) -> Tensor:
@@ -110,7 +111,8 @@ class GradientModule(EpisodicModule):
             scores = episode_scores(self.env, self.policy, local)
             scores = scores.to(wide_dtype(scores.device))
             self._fisher = mean_over_processes(scores.T @ scores / len(scores))
-        self._log("train", self._statistics(batch))
+        if self._logs_this_step():
+            self._log("train", self._statistics(batch))
         return loss
 
     def _precondition(self, fisher: Tensor) -> None:

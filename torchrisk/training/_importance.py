@@ -1,4 +1,4 @@
-"""Keeps a trainer's proposal fitted to its changing policy, and watches the effective sample size."""
+"""Keeps a trainer's proposal fitted to its policy, and watches the effective sample size."""
 
 import copy
 import warnings

@@ -1,0 +1,123 @@
+"""A favourable bet, staked for the best mean and for the best CVaR, beside the exact optimum."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+import torchrisk.functional as RF
+from torchrisk import MeanLoss
+from torchrisk.envs import BettingGame
+from torchrisk.experiment import Results, Run
+from torchrisk.policies import MLPPolicy
+from torchrisk.rollout import rollout
+from torchrisk.training import CVaRSGD, PolicyGradient
+
+
+@dataclass(frozen=True)
+class Config:
+    """The recipe's options.
+
+    Args:
+        tail: The share of worst games.
+        steps: Iterations for each policy.
+        episodes: Games an iteration.
+        lr: Adam's step size, which falls to nothing over the last third.
+        entropy: The first entropy bonus. Without one, the CVaR policy settles early and badly.
+        test_episodes: Fresh games for the results.
+    """
+
+    tail: float = 0.2
+    steps: int = 1500
+    episodes: int = 2048
+    lr: float = 0.01
+    entropy: float = 1.5
+    test_episodes: int = 400_000
+
+
+QUICK = {"steps": 30, "episodes": 256, "test_episodes": 5000}
+
+
+def optimum(env: BettingGame, tail: float) -> dict[str, float]:
+    """The best CVaR of any policy, by dynamic programming, and the best mean that goes with it.
+
+    The CVaR is the most that `t - E[(t - wealth)+] / tail` reaches, at some final wealth `t`. For
+    each `t`, the least expected shortfall is an ordinary control problem.
+    """
+    stakes = torch.linspace(0, 1, env.num_actions, dtype=torch.float64)
+    growth = torch.stack([1 + stakes, 1 - stakes], 1)
+    chances = stakes.new_tensor([env.win_probability, 1 - env.win_probability])
+    wealth, moves = stakes.new_tensor([env.tokens]), []
+    for _ in range(env.horizon):
+        reached = (wealth[:, None, None] * growth).round(decimals=10)
+        wealth, move = reached.unique(return_inverse=True)
+        moves.append(move)
+
+    def least(costs: Tensor) -> Tensor:
+        for move in reversed(moves):
+            costs = (costs[:, move] @ chances).amin(-1)
+        return costs[:, 0]
+
+    def shortfalls(levels: Tensor) -> Tensor:
+        return torch.cat([least((part[:, None] - wealth).relu()) for part in levels.split(16)])
+
+    # The shortfall rises with t, so a coarse pass rules out all but a few stretches of levels.
+    stretches = wealth.split(50)
+    lows, highs = (torch.stack([stretch[end] for stretch in stretches]) for end in (0, -1))
+    penalties = shortfalls(lows) / tail
+    hopeful = highs - penalties >= (lows - penalties).max()
+    levels = torch.cat([stretch for stretch, keep in zip(stretches, hopeful, strict=True) if keep])
+    best, index = (levels - shortfalls(levels) / tail).max(0)
+    # A faint reward for wealth breaks ties between the policies with that CVaR.
+    costs = (levels[index] - wealth).relu()
+    plain, tied = least(torch.stack([costs, costs - 1e-8 * wealth]))
+    return {"mean": float(plain - tied) / 1e-8 - env.tokens, "cvar": float(best) - env.tokens}
+
+
+def main(config: Config, run: Run) -> Results:
+    env = BettingGame()
+
+    def lr(step: int) -> float:
+        return config.lr * min(1, max(3 * (1 - step / config.steps), 0) + 0.02)
+
+    def entropy(step: int) -> float:
+        return config.entropy * max(1 - step / (0.8 * config.steps), 0) ** 2
+
+    curves, spread, stakes = run.panels("Six bets, each won 80% of the time, from 16 tokens", 3)
+    results = {}
+    for name, color in (("risk_neutral", "C0"), ("cvar", "C1")):
+        torch.manual_seed(run.seed("network"))
+        policy = MLPPolicy(env.observation_size, env.num_actions, hidden=(32, 32), return_scale=4)
+        options: dict = {"episodes": config.episodes, "lr": lr, "entropy": entropy}
+        options.update(tail=config.tail, seed=run.seed(name))
+        if name == "cvar":
+            module: PolicyGradient = CVaRSGD(env, policy, **options)
+        else:
+            module = PolicyGradient(env, policy, MeanLoss(maximize=True), **options)
+        history = run.fit(name, module, config.steps)
+
+        with torch.no_grad():
+            games = rollout(env, policy, config.test_episodes, seed=run.seed("test"), record=True)
+        returns, steps = games.returns, games.trajectories
+        results[name] = {
+            "mean": float(returns.mean()),
+            "cvar": -float(RF.cvar(-returns, config.tail)),
+        }
+
+        curves.plot(*history["train/cvar"], color, label=name)
+        spread.ecdf(returns[:20_000], color=color, label=name)
+        assert steps is not None
+        last = games.lengths == env.horizon
+        wealth, share = steps.states[last, -2, 0], steps.actions[last, -1] / (env.num_actions - 1)
+        stakes.plot(wealth[:3000], share[:3000], ".", color=color, label=name)
+    results["optimum"] = optimum(env, config.tail)
+
+    curves.axhline(results["optimum"]["cvar"], c="k", ls="--", label="optimum")
+    curves.set(xlabel="iteration", ylabel=f"mean gain of the worst {config.tail:.0%}")
+    spread.axhline(config.tail, c="k", ls=":", label="tail")
+    spread.set(xscale="symlog", xlabel="gain", ylabel="share of games with no more")
+    stakes.set(xscale="log", xlabel="wealth before the last bet", ylabel="share staked")
+    for axes, title in ((curves, "Training"), (spread, "Fresh games"), (stakes, "Policies")):
+        axes.set_title(title)
+        axes.legend()
+    return results

@@ -1,15 +1,16 @@
 """A favourable bet, staked for the best mean and for the best CVaR, beside the exact optimum."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 import torchrisk.functional as RF
-from torchrisk import MeanLoss
+from torchrisk import GCVaRLoss, MeanLoss
 from torchrisk.envs import BettingGame
 from torchrisk.experiment import Results, Run
-from torchrisk.policies import MLPPolicy
+from torchrisk.policies import TabularPolicy
 from torchrisk.rollout import rollout
 from torchrisk.training import CVaRSGD, PolicyGradient
 
@@ -20,22 +21,49 @@ class Config:
 
     Args:
         tail: The share of worst games.
+        first_tail: The tail that CVaR training starts from. See `NarrowingCVaRSGD`.
         steps: Iterations for each policy.
         episodes: Games an iteration.
-        lr: Adam's step size, which falls to nothing over the last third.
+        lr: Adam's step size, which falls to nothing over the last fifth.
         entropy: The first entropy bonus. Without one, the CVaR policy settles early and badly.
         test_episodes: Fresh games for the results.
     """
 
     tail: float = 0.2
-    steps: int = 1500
+    first_tail: float = 0.35
+    steps: int = 2500
     episodes: int = 2048
-    lr: float = 0.01
-    entropy: float = 1.5
+    lr: float = 0.1
+    entropy: float = 3.0
     test_episodes: int = 400_000
 
 
 QUICK = {"steps": 30, "episodes": 256, "test_episodes": 5000}
+
+
+class Rounds(BettingGame):
+    """The policy sees the round. It knows its wealth from the return so far."""
+
+    def observe(self, state: Tensor) -> Tensor:
+        return state[:, 1].long().clamp(max=self.horizon - 1)
+
+
+class NarrowingCVaRSGD(CVaRSGD):
+    """Trains on a wider tail at first.
+
+    The gradient ignores games above the VaR, so a policy that secures a modest gain stays there.
+    Coming from a wider tail, it aims high and lowers its sights instead.
+    """
+
+    def __init__(self, env: BettingGame, policy: TabularPolicy, config: Config, **options: Any) -> None:
+        super().__init__(env, policy, **options)
+        self.config = config
+
+    def on_train_batch_start(self, *args: Any) -> None:
+        super().on_train_batch_start(*args)
+        left = max(1 - self.iteration / (0.7 * self.config.steps), 0)
+        tail = self.tail + left * max(self.config.first_tail - self.tail, 0)
+        self.risk = GCVaRLoss(tail, maximize=True)
 
 
 def optimum(env: BettingGame, tail: float) -> dict[str, float]:
@@ -75,23 +103,22 @@ def optimum(env: BettingGame, tail: float) -> dict[str, float]:
 
 
 def main(config: Config, run: Run) -> Results:
-    env = BettingGame()
+    env = Rounds()
 
     def lr(step: int) -> float:
-        return config.lr * min(1, max(3 * (1 - step / config.steps), 0) + 0.02)
+        return config.lr * min(1, max(5 * (1 - step / config.steps), 0) + 0.02)
 
     def entropy(step: int) -> float:
-        return config.entropy * max(1 - step / (0.8 * config.steps), 0) ** 2
+        return config.entropy * max(1 - step / (0.85 * config.steps), 0) ** 2
 
     curves, spread, stakes = run.panels("Six bets, each won 80% of the time, from 16 tokens", 3)
     results = {}
     for name, color in (("risk_neutral", "C0"), ("cvar", "C1")):
-        torch.manual_seed(run.seed("network"))
-        policy = MLPPolicy(env.observation_size, env.num_actions, hidden=(32, 32), return_scale=4)
+        policy = TabularPolicy(env.horizon, env.num_actions, return_bins=range(-15, 30))
         options: dict = {"episodes": config.episodes, "lr": lr, "entropy": entropy}
         options.update(tail=config.tail, seed=run.seed(name))
         if name == "cvar":
-            module: PolicyGradient = CVaRSGD(env, policy, **options)
+            module: PolicyGradient = NarrowingCVaRSGD(env, policy, config, **options)
         else:
             module = PolicyGradient(env, policy, MeanLoss(maximize=True), **options)
         history = run.fit(name, module, config.steps)

@@ -34,6 +34,11 @@ def stationary(kernel: Tensor) -> Tensor:
 
 def best_cycle_mean(transitions: Tensor, gains: Tensor, enough: float) -> float:
     """The largest mean gain of any cycle, by Karp's method, or a lower bound above `enough`."""
+    # Cycles of one or two states usually settle it, and cost far less.
+    mutual = (transitions > 0) & (transitions.T > 0)
+    short = float((gains + gains.unsqueeze(1)).masked_fill(~mutual, -math.inf).max()) / 2
+    if short > enough or short >= gains.max():
+        return short
     source, target = transitions.nonzero().T
     totals = [torch.zeros_like(gains)]
     for steps in range(1, len(gains) + 1):

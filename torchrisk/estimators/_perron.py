@@ -13,8 +13,12 @@ from torch import Tensor
 
 from torchrisk.estimators._chain import poisson_matrix, stationary
 
-_MAX_TILTS, _MAX_NEWTON_STEPS = 200, 40
+_MAX_TILTS, _MAX_FAILURES, _MAX_NEWTON_STEPS = 100, 12, 20
 _TOLERANCE = 1e-10
+_NEARLY_REDUCIBLE = (
+    "transitions must mix faster: near this threshold the tilted chain splits into parts that "
+    "almost never meet, so float64 cannot resolve its kernel"
+)
 
 
 class _Solution(NamedTuple):
@@ -35,7 +39,7 @@ def _residual(
     """The error in the multiplicative Poisson equation, and the kernel that the potential gives."""
     peak = potential.detach().masked_fill(transitions == 0, -math.inf).amax(1, keepdim=True)
     # Impossible moves keep their factor, which is the gradient in their probability.
-    odds = transitions * (potential - peak).clamp(min=-700, max=100).exp()
+    odds = transitions * (potential - peak).clamp(min=-200, max=100).exp()
     totals = odds.sum(1, keepdim=True)
     onward = (peak + totals.log()).squeeze(1)
     return tilt * gains + onward - potential - potential.mean(), odds / totals
@@ -61,23 +65,26 @@ def _eigenvector(
 
 def _best_tilt(transitions: Tensor, gains: Tensor) -> _Solution:
     """Newton's method on the tilt, inside a bracket, from each solution to the next."""
-    low, high, reach = 0.0, math.inf, 1.0
+    low, high, reach, failures = 0.0, math.inf, 1.0, 0
     current = _eigenvector(transitions, gains, 0.0, torch.zeros_like(gains))
     for _ in range(_MAX_TILTS):
-        if current is None:
+        if current is None or failures > _MAX_FAILURES:
             break
         excess = float(current.potential_slope.mean())
         low, high = (current.tilt, high) if excess < 0 else (low, current.tilt)
         step = -excess / max(current.curvature, 1e-300)
         if min(abs(step), high - low) <= _TOLERANCE * current.tilt or abs(excess) < 1e-14:
+            if abs(excess) > 1e-4:  # The mean jumps past the threshold between two tilts.
+                break
             return current
         if not low < current.tilt + step < high:
             step = (low + high) / 2 - current.tilt
         step = max(-reach, min(step, reach))
         guess = current.potential + step * current.potential_slope
         found = _eigenvector(transitions, gains, current.tilt + step, guess)
+        failures += found is None
         current, reach = (current, abs(step) / 4) if found is None else (found, 2 * reach)
-    raise RuntimeError("The tilt did not converge: the chain is too close to being reducible.")
+    raise ValueError(_NEARLY_REDUCIBLE)
 
 
 def solve_tilt(transitions: Tensor, gains: Tensor) -> tuple[Tensor, Tensor, Tensor]:

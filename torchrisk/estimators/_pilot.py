@@ -15,7 +15,7 @@ from torchrisk.estimators._proposal import Proposal, mixture_log_ratio
 Psi = Callable[[Tensor], Tensor] | None
 _MAX_STAGES, _STAGES_AT_THE_TAIL = 12, 2
 _ELITE_SHARE = 0.1
-_FEWEST_FITTED, _MOST_FITTED = 10, 8000
+_FEWEST_FITTED, _ENOUGH_AT_THE_TAIL, _MOST_FITTED = 10, 300, 8000
 # A richer family must cut the held-out second moment by this much to be chosen.
 _WORTHWHILE_GAIN = math.log(1.05)
 
@@ -100,6 +100,9 @@ def run_pilot(
         target = float(RF.value_at_risk(losses, tail, log_ratio=log_ratio))
         elite = max(_ELITE_SHARE, min(2 * _FEWEST_FITTED / size, 0.5))
         level = min(target, float(RF.value_at_risk(latest, elite)))
+        # A weak tilt never lifts its elite to the target, but its stages together get there.
+        if (losses > target).sum() >= _ENOUGH_AT_THE_TAIL:
+            level = target
         arrivals += level == target
         beyond = TailSample.select(samples, tail_terms(losses, level, psi), log_ratio)
         if beyond.is_enough():

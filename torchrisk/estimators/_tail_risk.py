@@ -119,7 +119,6 @@ class _PhaseTwo:
         return var, cvar
 
 
-@torch.no_grad()
 def estimate_tail_risk(
     loss_fn: Callable[[Tensor], Tensor],
     distribution: Distribution,
@@ -177,6 +176,7 @@ def estimate_tail_risk(
         device = distribution.sample().device
 
     with (
+        torch.no_grad(),
         seeded_globally(seed, device),
         tqdm(total=num_samples, unit="sample", unit_scale=True, disable=not progress) as bar,
     ):

@@ -54,10 +54,12 @@ class Recursion:
         psi: Callable[[Tensor], Tensor] | None = None,
         decay: tuple[float, float] = (0.75, 0.75),
         warmup: int | None = None,
+        decay_offset: float = 1.0,
     ) -> None:
         self.tail = check_tail(tail)
         self.psi = psi
         self.decay = [check_number("decay", each, above=0.5, at_most=1) for each in decay]
+        self.decay_offset = decay_offset
         if warmup is None:
             warmup = min(max(math.ceil(20 / tail), 100), 20_000)
         self.warmup = check_count("warmup", warmup)
@@ -143,11 +145,13 @@ class Recursion:
         worth = max(self.tail, 1 / max(self.hit_moment, 1)) if self.hit_moment else self.tail
         worth = min(worth, 1 / size)  # However large, a batch earns one full step.
         var_step, cvar_step = (
-            1.0 if first else size * worth / (1 + self.count * worth) ** decay
+            1.0 if first else size * worth / (1 + self.count * worth / self.decay_offset) ** decay
             for decay in self.decay
         )
         if not first:
-            scale = max(self.excess, self.tail * self.spread)
+            # A large batch with an empty tail means that the stream has fallen away.
+            stranded = hit == 0 and self.tail * size >= 10
+            scale = max(self.excess, self.spread * (1 if stranded else self.tail))
             self._move_threshold(scale * min(var_step * (hit - 1), 2.0), losses, ratios)
         self.cvar += cvar_step * (level + term - self.cvar)
         self.excess += cvar_step * (excess - self.excess)

@@ -12,6 +12,8 @@ from torchrisk.nn._base import RiskLoss
 
 _SMOOTHING = 0.1
 _TREND_SMOOTHING = 0.005
+_SCALE_SMOOTHING = 0.02
+_GROSS_VIOLATION = 0.25
 _PATIENCE = 1000
 _TOLERANCE = 0.05
 
@@ -68,12 +70,15 @@ class Multiplier(nn.Module):
         assign(self.updates, self.updates + 1)
         share = 1 / self.updates.to(self.dual.dtype)
         assign(self.objective_scale, self.objective_scale.lerp(objective.abs(), share))
-        assign(self.risk_scale, self.risk_scale.lerp(risk.abs(), share))
+        recently = share.clamp(min=_SCALE_SMOOTHING)
+        assign(self.risk_scale, self.risk_scale.lerp(risk.abs(), recently))
         violation = (risk - self.limit) / self._risk_unit()
+        # The penalty answers a gross violation. Winding the multiplier up too would overshoot.
+        step = lr / (self.recent / _GROSS_VIOLATION).clamp(min=1)
         assign(self.recent, self.recent.lerp(violation, share.clamp(min=_SMOOTHING)))
         assign(self.trend, self.trend.lerp(violation, share.clamp(min=_TREND_SMOOTHING)))
         assign(self.streak, (self.streak + 1) * (self.trend > _TOLERANCE))
-        ascent = self.dual + lr * violation * (1 + self.dual)
+        ascent = self.dual + step * violation * (1 + self.dual)
         assign(self.dual, ascent.clamp(0, self.max_multiplier))
         if on_host(self.dual) and self.streak >= _PATIENCE:
             self.warn_if_violated()
@@ -102,9 +107,10 @@ class RiskConstraint(nn.Module):
         gradient = d objective + slope * unit ratio * d risk
 
     This is the augmented Lagrangian, with steps that grow with the multiplier so that a large one
-    is reached quickly. `risk_unit` is the larger of `|limit|` and the running mean of `|risk|`, and
-    the unit ratio is the running mean of `|objective|` over it, so rescaling either signal changes
-    nothing. A limit that stays violated for 1,000 steps gives a warning.
+    is reached quickly. They shrink in proportion once the smoothed `v` passes 1/4. `risk_unit` is
+    the larger of `|limit|` and the recent mean of `|risk|`, and the unit ratio is the running mean
+    of `|objective|` over it, so rescaling either signal changes nothing. A limit that stays
+    violated for 1,000 steps gives a warning.
 
     Args:
         risk: The measure to limit. It must reduce to a scalar.

@@ -135,8 +135,12 @@ class EpisodicModule(LightningModule):
         steps = self.trainer.max_steps * self.trainer.accumulate_grad_batches
         return range(min(steps, _ITERATIONS_PER_EPOCH) if steps > 0 else _ITERATIONS_PER_EPOCH)
 
-    def val_dataloader(self) -> range | list[range]:
-        return range(1) if self._validation_episodes else []
+    def setup(self, stage: str) -> None:
+        if not self._validation_episodes:
+            self.trainer.limit_val_batches = 0
+
+    def val_dataloader(self) -> range:
+        return range(1)
 
     def _statistics(self, batch: Episodes) -> dict[str, Tensor | float]:
         losses, log_ratio = -batch.returns, batch.log_ratio

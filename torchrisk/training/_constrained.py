@@ -58,7 +58,7 @@ class CVaRConstrained(GradientModule):
         lr: The policy's step size or its schedule. None warms up to the policy's `default_lr`,
             then decays.
         optimizer: As for `PolicyGradient`.
-        dual_lr: The multiplier's step size or its schedule. None decays from 0.02.
+        dual_lr: The multiplier's step size or its schedule. None decays from 0.06.
         penalty: The augmented Lagrangian's weight. 0 is the paper's plain dual ascent.
         max_multiplier: The upper end of the multiplier's projection, in scale-free units.
         averaging: The weight of each iterate in the average that the policy holds for validation
@@ -98,16 +98,14 @@ class CVaRConstrained(GradientModule):
             raise ValueError("env must have costs to constrain, got costs=None")
         if episodes is None:
             episodes = _BATCH_GROWTH if method == "minibatch" else 256
+        first = value_at(episodes, 1) if callable(episodes) else check_count("episodes", episodes)
         if lr is None and optimizer is None and isinstance(policy, Policy):
             # A handful of episodes gives a noisy direction, which needs shorter steps.
-            first = (
-                value_at(episodes, 1) if callable(episodes) else check_count("episodes", episodes)
-            )
             start = policy.default_lr * min(1.0, (first / 64) ** 0.4)
             lr = partial(_policy_step, start)
         if optimizer is None:
             # Momentum adds lag to the loop through the multiplier, which makes it ring.
-            optimizer = partial(torch.optim.Adam, betas=(0.5, 0.999))
+            optimizer = partial(torch.optim.Adam, betas=(0.5, 0.99))
         super().__init__(
             env,
             policy,
@@ -123,7 +121,7 @@ class CVaRConstrained(GradientModule):
         )
         self.method = method
         if dual_lr is None:
-            dual_lr = PowerSchedule(0.02, -_DUAL_DECAY, offset=_DECAY_OFFSET)
+            dual_lr = PowerSchedule(0.06, -_DUAL_DECAY, offset=_DECAY_OFFSET)
         check_number("dual_lr", value_at(dual_lr, 1), at_least=0)
         self._dual_lr = dual_lr
         self._dual = Multiplier(limit, penalty, max_multiplier)
@@ -132,7 +130,10 @@ class CVaRConstrained(GradientModule):
         self._averaging = _AVERAGE_WEIGHTS if isinstance(averaging, str) else averaging
         self._mean = MeanLoss(maximize=True)
         self._cvar = GCVaRLoss(tail, maximize=False)
-        self._recursion = Recursion(tail, decay=(_VAR_DECAY, _CVAR_DECAY), warmup=1)
+        # Large batches can afford long steps, and an estimate that lags makes the policy swing.
+        self._recursion = Recursion(
+            tail, decay=(_VAR_DECAY, _CVAR_DECAY), warmup=1, decay_offset=max(4 * tail * first, 1)
+        )
         self._progress.update(
             saw_cost=False, holds_average=False, recently_truncated=0.0, spread=0.0, unit=0.0
         )

@@ -55,7 +55,9 @@ class NarrowingCVaRSGD(CVaRSGD):
     Coming from a wider tail, it aims high and lowers its sights instead.
     """
 
-    def __init__(self, env: BettingGame, policy: TabularPolicy, config: Config, **options: Any) -> None:
+    def __init__(
+        self, env: BettingGame, policy: TabularPolicy, config: Config, **options: Any
+    ) -> None:
         super().__init__(env, policy, **options)
         self.config = config
 

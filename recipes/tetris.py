@@ -32,9 +32,9 @@ class Config:
 
     tail: float = 0.05
     games: int = 1000
-    warm_steps: int = 60
+    warm_steps: int = 40
     steps: int = 400
-    lr: float = 1.0
+    lr: float = 2.0
     moves: int = 1000
     test_games: int = 10_000
 
@@ -81,9 +81,9 @@ def main(config: Config, run: Run) -> Results:
 
         means.plot(*history["train/mean"], label=name)
         cvars.plot(*history["train/cvar"], label=name)
-        bins = torch.linspace(0, 0.7 * config.moves, 71)
-        whole.hist(scores, bins, alpha=0.6, label=name)
-        left.hist(scores, bins[:36], alpha=0.6, label=name)
+        bins = torch.linspace(0, config.moves, 101)
+        whole.hist(scores.clamp(max=config.moves), bins, alpha=0.6, label=name)
+        left.hist(scores, bins[:51], alpha=0.6, label=name)
         places = torch.arange(len(env.FEATURES)) + 0.4 * index - 0.2
         weights.barh(places, policy.weight.detach(), 0.4, label=name)
         moves = torch.arange(0, config.moves, 10)

@@ -17,9 +17,9 @@ from torchrisk.rollout import Episodes, rollout
 from torchrisk.training import PolicySearch
 
 BOUNDS = (0.1, 10.0)
-OPTIMIZERS = {
-    # The paper's gains: 1 / (n + 50), and perturbations of 1.9 / n ** 0.101.
-    "spsa": partial(SPSA, lr=1 / 51, lr_offset=50, lr_decay=1, perturbation=1.9, bounds=BOUNDS),
+OPTIMIZERS: dict[str, Any] = {
+    # The paper's schedules: steps of gain / (n + 50), and perturbations of 1.9 / n ** 0.101.
+    "spsa": partial(SPSA, lr_offset=50, lr_decay=1, perturbation=1.9, bounds=BOUNDS),
     "newton": partial(NewtonSPSA, perturbation=0.5, diagonal=True, bounds=BOUNDS),
     "mps": partial(MPS, std=2.0, population=24, max_population=24, diagonal=True, bounds=BOUNDS),
 }
@@ -36,6 +36,8 @@ class Config:
 
     Args:
         optimizer: Which of the three searches for the policy.
+        gain: Multiplies SPSA's steps. The paper's 1 suits its own CPT values, which are about 25
+            times this simulator's.
         steps: Iterations for each criterion.
         run_length: Simulation steps in a training run.
         test_runs: Fresh runs for the results, and as many again for the reference delays.
@@ -43,6 +45,7 @@ class Config:
     """
 
     optimizer: Literal["spsa", "newton", "mps"] = "spsa"
+    gain: float = 25.0
     steps: int = 200
     run_length: int = 500
     test_runs: int = 100
@@ -87,12 +90,15 @@ def main(config: Config, run: Run) -> Results:
 
     policies = {"pre_timed": env.pre_timed_policy()}
     reference = mean_delay(test(policies["pre_timed"], "reference").sum(0))
+    optimizer = OPTIMIZERS[config.optimizer]
+    if config.optimizer == "spsa":
+        optimizer = partial(optimizer, lr=config.gain / 51)
     for name, preferences in CRITERIA.items():
         module = SignalSearch(
             env,
             reference,
             preferences,
-            optimizer=OPTIMIZERS[config.optimizer],
+            optimizer=optimizer,
             episodes=1,
             validation_episodes=0,
             seed=run.seed("search"),

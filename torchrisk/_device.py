@@ -3,11 +3,15 @@
 import torch
 from torch import Tensor
 
+# Tests clear this to run an accelerator's code on the CPU.
+_HOST_PATHS = True
+
 
 def on_host(tensor: Tensor) -> bool:
     """Whether the values can be read for free: eager CPU code, outside any transform."""
     return (
-        not torch.compiler.is_compiling()
+        _HOST_PATHS
+        and not torch.compiler.is_compiling()
         and tensor.is_cpu
         and type(tensor) in (Tensor, torch.nn.Parameter)
         and not torch._C._are_functorch_transforms_active()

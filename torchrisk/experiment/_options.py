@@ -145,7 +145,7 @@ def trainer_arguments(given: dict[str, Any]) -> dict[str, Any]:
     parser = ArgumentParser(exit_on_error=False)
     parser.add_class_arguments(Trainer, "trainer", instantiate=False)
     try:
-        parsed = parser.instantiate_classes(parser.parse_object({"trainer": given}))
+        parsed = parser.instantiate(parser.parse_object({"trainer": given}))
     except ArgumentError as error:
         raise ValueError(str(error)) from None
     return {key: parsed.trainer[key] for key in given}

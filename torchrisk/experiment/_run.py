@@ -14,6 +14,7 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities import rank_zero_only
 from matplotlib.figure import Figure
 
+from torchrisk._checks import check_count
 from torchrisk._format import FORMAT_VERSION, check_format
 from torchrisk._random import derive_seed
 from torchrisk.experiment import _folder
@@ -92,6 +93,7 @@ class Run:
             data: The training dataloader, if the module has none.
             **options: Arguments of `lightning.Trainer`. The command's `--trainer.*` override them.
         """
+        check_count("steps", steps)
         path, resumes = self._checkpoint(stage)
 
         def save(trainer: Trainer) -> None:

@@ -158,7 +158,7 @@ class RockafellarUryasevLoss(_TailLoss):
     ) -> None:
         super().__init__(tail, maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist)
         self.threshold = nn.Parameter(torch.zeros(()))
-        self.register_buffer("initialized", torch.tensor(False))
+        self.register_buffer("initialized", torch.zeros((), dtype=torch.bool))
 
     def _start_at_value_at_risk(self, batch: Batch) -> None:
         # Processes start alike, since DDP never reconciles parameters that differ.

@@ -1,0 +1,78 @@
+import json
+import math
+
+import pytest
+import torch
+
+import torchrisk.functional as RF
+from torchrisk.cli import _recipes, main
+from torchrisk.envs import BettingGame
+from torchrisk.recipes import betting, hedging
+
+MEAN_AND_CVAR = ["mean", "cvar"]
+TABLES = {
+    "portfolio": (["equal_weight", "cvar", "linear_program"], ["train_cvar", "test_cvar"]),
+    "betting": (["risk_neutral", "cvar", "optimum"], MEAN_AND_CVAR),
+    "tetris": (["risk_neutral", "cvar"], MEAN_AND_CVAR),
+    "shortest-path": (["unconstrained", "sa", "minibatch"], ["mean", "cost_cvar", "limit"]),
+    "traffic": (["pre_timed", "avg", "eut", "cpt"], ["cpt_value", "mean_delay"]),
+}
+
+
+def run(name, folder, *options):
+    assert main(["run", name, "--out", str(folder), *options]) == 0
+    return json.loads((folder / "results.json").read_text())["results"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # Smoke runs are too short to meet a limit.
+@pytest.mark.parametrize(
+    "command",
+    [
+        *_recipes(),
+        "traffic --optimizer newton",
+        "traffic --optimizer mps",
+        "gymnasium --env Pendulum-v1 --horizon 5",
+    ],
+)
+def test_quick_run_and_its_resumption(command, tmp_path):
+    name, *options = command.split()
+    results = run(name, tmp_path, "--quick", *options)
+    assert all(math.isfinite(value) for row in results.values() for value in row.values())
+    if name in TABLES:
+        rows, columns = TABLES[name]
+        assert {row: list(values) for row, values in results.items()} == dict.fromkeys(
+            rows, columns
+        )
+    assert (tmp_path / "report.png").stat().st_size > 20_000
+    assert list(tmp_path.glob("checkpoints/*.ckpt"))
+    assert run(name, tmp_path, "--resume") == results
+
+
+def test_portfolio_reaches_the_linear_program(tmp_path):
+    results = run("portfolio", tmp_path)
+    assert 0.9999 < results["cvar"]["train_cvar"] / results["linear_program"]["train_cvar"] < 1.005
+
+
+def test_every_method_finds_the_cpt_optimum(tmp_path):
+    results = run("cpt-lottery", tmp_path, "--evaluations", "400")
+    best, of_the_mean = (results.pop(row)["cpt_value"] for row in ("cpt_optimum", "mean_optimum"))
+    assert all(best - row["cpt_value"] < 0.03 * (best - of_the_mean) for row in results.values())
+
+
+def test_the_neural_hedge_beats_the_delta(tmp_path):
+    results = run("hedging", tmp_path, "--steps", "150", "--test_paths", "20000")
+    assert results["cvar"]["cvar"] < 0.9 * results["delta"]["cvar"]
+
+
+def test_the_delta_hedge_replicates_without_costs():
+    losses = hedging.hedged_losses(hedging.delta, torch.randn(250, 4000), cost=0)
+    assert losses.mean().abs() < 4 * losses.std() / 4000**0.5
+    assert losses.std() < 0.5
+
+
+def test_the_betting_optimum():
+    assert betting.optimum(BettingGame(), 0.2)["cvar"] == pytest.approx(6.892, abs=5e-4)
+    stakes, chances = 2 * torch.arange(9.0), torch.tensor([0.8, 0.2]).expand(9, 2)
+    one_bet = -RF.cvar(torch.stack([-stakes, stakes], 1), 0.5, weights=chances, dim=1)
+    best = betting.optimum(BettingGame(rounds=1), 0.5)
+    assert best == pytest.approx({"mean": 0.6 * 16, "cvar": one_bet.max().item()}, rel=1e-4)

@@ -1,0 +1,138 @@
+import pickle
+from functools import partial
+
+import lightning
+import numpy as np
+import pytest
+import torch
+from torchmetrics import MetricCollection
+
+import torchrisk.functional as RF
+from tests import oracles
+from tests.problems import fit
+from torchrisk.metrics import CPTValue, CVaR, RecursiveCVaR, SpectralRisk, ValueAtRisk
+
+METRICS = {
+    "cvar": (partial(CVaR, 0.13), lambda x, w: oracles.cvar(x, 0.13, w)),
+    "var": (
+        partial(ValueAtRisk, 0.133),
+        lambda x, w: np.quantile(x, 0.867, method="inverted_cdf", weights=w),
+    ),
+    "spectral": (partial(SpectralRisk, torch.sqrt), lambda x, w: oracles.choquet(x, torch.sqrt, w)),
+    "cpt": (partial(CPTValue, maximize=False), lambda x, w: -oracles.cpt(-x, w)),
+}
+each_metric = pytest.mark.parametrize(("make", "oracle"), METRICS.values(), ids=METRICS)
+
+
+@each_metric
+@pytest.mark.parametrize("maximize", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float16, torch.float32, torch.float64])
+def test_batches_equal_the_whole(make, oracle, maximize, dtype, device):
+    samples, weights = torch.randn(200).to(dtype), torch.rand(200).double()
+    weights[:70] = 1
+    metric, sign = make(maximize=maximize).to(device), -1 if maximize else 1
+    first = metric(samples[:70].to(device))
+    metric = pickle.loads(pickle.dumps(metric))
+    metric.update(samples[70:].view(10, 13).to(device), weights[70:].view(10, 13).to(device))
+    losses = sign * samples.double().numpy()
+    assert first.item() == pytest.approx(sign * oracle(losses[:70], None))
+    assert metric.compute().item() == pytest.approx(sign * oracle(losses, weights.numpy()))
+    assert metric.compute().dtype == torch.promote_types(dtype, torch.float32)
+    assert metric.higher_is_better == maximize
+
+
+@each_metric
+@pytest.mark.parametrize("scale", [1e-20, 1, 1e20])
+def test_sketch_is_accurate_small_and_mergeable(make, oracle, scale):
+    samples = scale * (3 * torch.randn(1000)).exp().double()
+    metric, other = make(relative_accuracy=0.01), make(relative_accuracy=0.01)
+    size = len(pickle.dumps(metric.metric_state))
+    metric.update(samples[:300])
+    other.update(samples[300:])
+    metric.merge_state(other)
+    assert metric.compute().item() == pytest.approx(oracle(samples.numpy(), None), rel=0.01, abs=0)
+    assert len(pickle.dumps(metric.metric_state)) < min(size + 100, 10**6)
+
+
+@pytest.mark.parametrize("accuracy", [None, 0.01])
+def test_nan_strategies(accuracy):
+    samples = torch.tensor([1.0, torch.nan, 3])
+
+    def result(strategy):
+        metric = CVaR(1.0, nan_strategy=strategy, relative_accuracy=accuracy)
+        metric.update(samples)
+        return metric.compute()
+
+    assert result("disable").isnan()
+    assert (result("ignore"), result(5.0)) == (2, 3)
+    with pytest.warns(UserWarning, match="NaN"):
+        assert result("warn") == 2
+    with pytest.raises(RuntimeError, match="NaN"):
+        result("error")
+    assert samples[1].isnan()
+
+
+def test_keeps_no_graph_and_no_view_of_the_input():
+    metric, samples = CVaR(0.5), torch.arange(4.0, dtype=torch.float64, requires_grad=True)
+    assert not metric(samples).requires_grad
+    samples.detach().zero_()
+    assert metric.compute() == 2.5
+    assert not metric.compute().requires_grad
+
+
+def test_a_collection_keeps_its_members_apart():
+    def members():
+        return {
+            "cvar": CVaR(0.1),
+            "rewards": CVaR(0.1, maximize=True),
+            "var": ValueAtRisk(0.2),
+            "sketch": CVaR(0.1, relative_accuracy=0.01),
+            "wide": RecursiveCVaR(0.5),
+            "narrow": RecursiveCVaR(0.3),
+        }
+
+    collection, apart = MetricCollection(members()), members()
+    for batch in torch.randn(30, 20):
+        for metric in (collection, *apart.values()):
+            metric.update(batch)
+    assert collection.compute() == {name: metric.compute() for name, metric in apart.items()}
+
+
+def test_plot():
+    metric = CVaR(0.5)
+    _, axes = metric.plot([metric(torch.arange(4.0) + shift) for shift in range(3)])
+    assert list(axes.lines[0].get_ydata()) == [2.5, 3.5, 4.5]
+
+
+def test_lightning_logs_the_risk_of_the_whole_epoch():
+    batches = torch.randn(5, 20)
+
+    class Logs(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.weight, self.metric = torch.nn.Parameter(torch.ones(())), CVaR(0.1)
+
+        def train_dataloader(self):
+            return torch.utils.data.DataLoader(batches, None)
+
+        def training_step(self, batch):
+            self.metric(batch)
+            self.log("cvar", self.metric, on_step=True, on_epoch=True)
+            return self.weight * 1
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters())
+
+    logged = fit(Logs(), 10).callback_metrics
+    assert logged["cvar_epoch"] == pytest.approx(RF.cvar(batches, 0.1))
+    assert logged["cvar_step"] == pytest.approx(RF.cvar(batches[-1], 0.1))
+
+
+def test_recursive_metric_reports_rewards_in_their_own_sign():
+    metric = RecursiveCVaR(0.1, maximize=True, confidence=0.9999)
+    for batch in torch.randn(100, 1000):
+        metric.update(batch)
+    var, cvar, (low, high) = metric.estimate()
+    assert low < -1.7550 < high < low + 0.06
+    assert var == pytest.approx(-1.2816, abs=0.025)
+    assert metric.compute() == pytest.approx(cvar)

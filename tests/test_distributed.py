@@ -1,0 +1,123 @@
+"""Two gloo processes over loopback. They start once, and each test reads what they saved."""
+
+import os
+from datetime import timedelta
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch.nn.parallel import DistributedDataParallel
+from torch.testing import assert_close
+
+import torchrisk.functional as RF
+from tests.nn.losses import LOSSES
+from tests.problems import fit
+from tests.training.trainers import TRAINERS, make
+from torchrisk import CVaRLoss, RiskConstraint
+from torchrisk.metrics import CVaR, RecursiveCVaR
+from torchrisk.rollout import rollout
+from torchrisk.training import _gradient
+
+pytestmark = pytest.mark.xdist_group("distributed")
+SPLITS = {"equal": 10, "unequal": 3, "empty": 0}
+
+
+class Model(torch.nn.Module):
+    def __init__(self, loss):
+        super().__init__()
+        torch.manual_seed(0)
+        self.linear, self.loss = torch.nn.Linear(3, 2), loss
+        self.inputs, self.weights = torch.randn(20, 3), torch.rand(20)
+
+    def forward(self, rows, weighted):
+        samples, log_prob = self.linear(self.inputs[rows]).T
+        return self.loss(samples, log_prob, weights=self.weights[rows] if weighted else None)
+
+
+def value_and_gradients(model, rows, weighted):
+    value = model(rows, weighted)
+    value.backward()
+    return [value.detach(), *(parameter.grad for parameter in model.parameters())]
+
+
+def train(name, rank):
+    module, played = make(name, seed=rank), []
+
+    def recorded(*args, **options):
+        batch = rollout(*args, **options)
+        played.append(batch.returns)
+        return batch
+
+    _gradient.rollout = recorded
+    logged = fit(module, 10, strategy="ddp", devices=2).callback_metrics
+    return {"state": module.state_dict(), "logged": dict(logged), "played": played}
+
+
+def worker(rank, folder):
+    # Naming the rank tells Lightning that the processes are already running.
+    os.environ.update(LOCAL_RANK=str(rank))
+    torch.set_num_threads(1)
+    options = {"rank": rank, "world_size": 2, "timeout": timedelta(seconds=60)}
+    dist.init_process_group("gloo", init_method=f"file://{folder}/store", **options)
+    found = {}
+    for split, size in SPLITS.items():
+        rows = slice(size, None) if rank else slice(size)
+        for name, loss in LOSSES.items():
+            for weighted in (False, True):
+                model = DistributedDataParallel(Model(loss(sync_dist=True)))
+                found[split, name, weighted] = value_and_gradients(model, rows, weighted)
+        for accuracy in (None, 0.01):
+            metric, shard = CVaR(0.3, relative_accuracy=accuracy), torch.arange(20.0)[rows]
+            if len(shard):
+                metric.update(shard)
+            found[split, accuracy] = metric.compute()
+
+    torch.manual_seed(rank)
+    metric, constraint = RecursiveCVaR(0.5), RiskConstraint(CVaRLoss(0.5, sync_dist=True), 1.0)
+    metric.update(torch.rand(10_000 * (1 + rank)))
+    constraint(torch.rand(()), torch.tensor([1.0, 2]) + 2 * rank)
+    found.update(
+        recursive=metric.compute(), constraint=(constraint.violation, constraint.multiplier)
+    )
+    found.update({name: train(name, rank) for name in TRAINERS})
+    torch.save(found, folder / f"{rank}.pt")
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("processes")
+    torch.multiprocessing.spawn(worker, (folder,), nprocs=2)
+    return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(2)]
+
+
+@pytest.mark.parametrize("split", SPLITS)
+@pytest.mark.parametrize("name", LOSSES)
+def test_a_synchronised_loss_is_that_of_the_whole_batch(ranks, split, name):
+    for weighted in (False, True):
+        expected = value_and_gradients(Model(LOSSES[name]()), slice(None), weighted)
+        for found in ranks:
+            assert_close(found[split, name, weighted], expected)
+
+
+def test_metrics_pool_the_processes(ranks):
+    for found in ranks:
+        assert {found[s, accuracy].item() for s in SPLITS for accuracy in (None, 0.01)} == {16.5}
+    assert ranks[0]["recursive"] == ranks[1]["recursive"] == pytest.approx(0.75, abs=0.008)
+
+
+def test_a_constraint_sees_the_global_tail(ranks):
+    assert ranks[0]["constraint"] == ranks[1]["constraint"]
+    assert ranks[0]["constraint"][0] == 3.5 - 1
+
+
+@pytest.mark.parametrize("name", TRAINERS)
+def test_trainers_stay_identical_on_different_episodes(ranks, name):
+    first, second = (found[name] for found in ranks)
+    assert_close(first["state"], second["state"], rtol=0, atol=0)
+    assert_close(first["logged"], second["logged"])
+    assert first["state"]["policy.logits"].any()
+    if first["played"]:
+        assert not torch.equal(first["played"][-1], second["played"][-1])
+    if name in ("threshold", "natural", "minibatch"):
+        returns = torch.cat([first["played"][-1], second["played"][-1]])
+        assert_close(first["logged"]["train/cvar"], -RF.cvar(-returns, make(name).tail))

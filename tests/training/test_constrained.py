@@ -1,0 +1,104 @@
+import pytest
+import torch
+from lightning import Callback
+
+import torchrisk.functional as RF
+from tests.oracles import assert_mean
+from tests.problems import chance_of_action_one, fit, gamble, rare_losses, shortcut
+from torchrisk.envs import HazardGrid
+from torchrisk.policies import TabularPolicy
+from torchrisk.training import CVaRConstrained, ImportanceSampling
+
+each_method = pytest.mark.parametrize("method", ["minibatch", "sa"])
+
+
+class Record(Callback):
+    def __init__(self, read):
+        self.read, self.values = read, []
+
+    def on_train_batch_end(self, trainer, module, *args):
+        self.values.append(float(self.read(trainer, module)))
+
+
+def on_shortcut(method, steps, limit=3.0, scale=1.0, callbacks=None, **options):
+    pair = shortcut(scale), TabularPolicy(3, 2)
+    module = CVaRConstrained(*pair, tail=0.2, limit=limit * scale, method=method, seed=0, **options)
+    fit(module, steps, callbacks=callbacks)
+    return module
+
+
+@each_method
+@pytest.mark.parametrize("scale", [1, 1000])
+def test_defaults_settle_on_the_randomised_optimum(method, scale):
+    path = Record(lambda _, module: chance_of_action_one(module.policy))
+    module = on_shortcut(method, 3000, scale=scale, callbacks=[path])
+    assert chance_of_action_one(module.policy) == pytest.approx(4 / 9, abs=0.05)
+    assert max(path.values[2000:]) - min(path.values[2000:]) < 0.3
+    assert module.multiplier.item() == pytest.approx(1 / 4.5 / scale, rel=0.3)
+
+
+def test_plain_dual_ascent_does_not_settle():
+    path = Record(lambda _, module: chance_of_action_one(module.policy))
+    on_shortcut("minibatch", 1000, penalty=0.0, dual_lr=0.02, lr=0.02, callbacks=[path])
+    assert max(abs(chance - 4 / 9) for chance in path.values[500:]) > 0.3
+
+
+def test_one_episode_a_step():
+    """The 3,000 episodes estimate the CVaR to about 0.2, which is 0.05 of this chance."""
+    module = on_shortcut("sa", 3000, episodes=1)
+    assert chance_of_action_one(module.policy) == pytest.approx(4 / 9, abs=0.2)
+
+
+@each_method
+def test_importance_sampling_agrees(method):
+    module = on_shortcut(method, 1000, importance_sampling=True)
+    assert chance_of_action_one(module.policy) == pytest.approx(4 / 9, abs=0.05)
+
+
+@each_method
+@pytest.mark.parametrize("tilt", ["transitions", "policy"])
+def test_importance_sampling_steadies_a_rare_cvar(method, tilt):
+    env, policy = rare_losses(1, (0.0002, 0.1)), TabularPolicy(3, 2)
+    policy.logits.data[:, 1] = -3
+    costs, chances = env.distribution(policy, cost=True)
+
+    def estimates(sampling):
+        logged = Record(lambda trainer, _: trainer.callback_metrics["train/cost_cvar"])
+        options = {"method": method, "lr": 0.0, "episodes": 1000, "importance_sampling": sampling}
+        module = CVaRConstrained(env, policy, tail=0.01, limit=99, seed=0, **options)
+        fit(module, 200, callbacks=[logged], log_every_n_steps=1)
+        return torch.tensor(logged.values[50:])
+
+    plain, tilted = estimates(False), estimates(ImportanceSampling(tilt=tilt))
+    exact = RF.cvar(costs, 0.01, weights=chances).detach()
+    assert_mean(tilted[::5], exact)
+    assert (tilted - exact).square().mean() < (plain - exact).square().mean() / 2
+
+
+@each_method
+def test_a_slack_limit_changes_nothing(method):
+    module = on_shortcut(method, 400, limit=10.0)
+    assert module.multiplier == 0
+    assert chance_of_action_one(module.policy) > 0.97
+
+
+@each_method
+def test_a_limit_that_cannot_be_met_warns(method):
+    with pytest.warns(UserWarning, match="limit is not met"):
+        module = on_shortcut(method, 500, limit=0.5)
+    assert module.policy.logits.isfinite().all()
+    assert chance_of_action_one(module.policy) < 0.05
+
+
+def test_episodes_cut_off_are_counted_and_reported():
+    module = CVaRConstrained(
+        HazardGrid(horizon=3), TabularPolicy(24, 4), tail=0.1, limit=99, episodes=10
+    )
+    with pytest.warns(UserWarning, match="cut off by horizon=3"):
+        assert fit(module, 100).callback_metrics["train/truncated"] == pytest.approx(1)
+    assert module.episodes_truncated == 1000
+
+
+def test_an_environment_without_costs_is_refused():
+    with pytest.raises(ValueError, match="env must have costs"):
+        CVaRConstrained(gamble(), TabularPolicy(3, 2), tail=0.2, limit=1)

@@ -1,0 +1,76 @@
+"""Checkpoints, failures and seeds, for every trainer."""
+
+import copy
+
+import pytest
+import torch
+from lightning import Callback
+from torch.testing import assert_close
+
+from tests.problems import fit
+from tests.training.trainers import each_trainer, make
+
+EXACT = {"rtol": 0, "atol": 0}
+
+
+@each_trainer
+def test_100_and_100_steps_equal_200(name, tmp_path):
+    whole, resumed = make(name), make(name, seed=5)
+    trainer = fit(whole, 200)
+    assert trainer.global_step == whole.iteration == 200
+    assert {"train/mean", "train/var", "train/cvar", "val/cvar"} <= set(trainer.callback_metrics)
+    fit(make(name), 100).save_checkpoint(tmp_path / "half.ckpt")
+    fit(resumed, 200, ckpt_path=tmp_path / "half.ckpt")
+    assert_close(resumed.state_dict(), whole.state_dict(), **EXACT)
+    assert whole.policy.logits.any()
+
+
+@pytest.mark.parametrize("name", ["sa", "spsa"])
+def test_resuming_inside_an_epoch(name, tmp_path):
+    class Save(Callback):
+        def on_train_batch_end(self, trainer, *args):
+            if trainer.global_step == 37:
+                trainer.save_checkpoint(tmp_path / "part.ckpt")
+
+    whole, resumed = make(name), make(name)
+    fit(whole, 120, callbacks=[Save()])
+    fit(resumed, 120, ckpt_path=tmp_path / "part.ckpt")
+    assert_close(resumed.state_dict(), whole.state_dict(), **EXACT)
+
+
+def test_a_checkpoint_of_a_later_format_is_refused(tmp_path):
+    path = tmp_path / "later.ckpt"
+    fit(make("cvar_sgd"), 2).save_checkpoint(path)
+    checkpoint, module = torch.load(path, weights_only=True), make("cvar_sgd")
+    checkpoint["state_dict"]["_extra_state"]["format"] += 1
+    torch.save(checkpoint, path)
+    with pytest.raises(ValueError, match="upgrade torchrisk"):
+        fit(module, 4, ckpt_path=path)
+    assert not module.policy.logits.any()
+
+
+@each_trainer
+def test_a_failed_step_changes_nothing(name):
+    module, saved = make(name), {}
+
+    def broken(*args):
+        raise RuntimeError("the simulator failed")
+
+    class Break(Callback):
+        def on_train_batch_end(self, trainer, *args):
+            if trainer.global_step == 5:
+                saved.update(copy.deepcopy(module.state_dict()))
+                module.env.successors = broken
+
+    with pytest.raises(RuntimeError, match="simulator failed"):
+        fit(module, 10, callbacks=[Break()])
+    assert_close(dict(module.state_dict()), saved, **EXACT)
+
+
+@pytest.mark.parametrize("name", ["threshold", "minibatch"])
+def test_a_gradient_that_is_not_finite_stops_training(name):
+    module = make(name)
+    module.env.rewards[0] = torch.nan
+    with pytest.raises(FloatingPointError, match="not finite"):
+        fit(module, 3)
+    assert not module.policy.logits.any()

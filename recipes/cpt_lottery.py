@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +17,11 @@ INCOME = 30.0
 CHANCES, PAYOUTS = torch.tensor([0.05, 0.02]), torch.tensor([100.0, 200.0])
 MARKUP = 3.0
 EVENTS = torch.tensor([[0.0, 0.0], [0.0, 1.0], [1.0, 0.0], [1.0, 1.0]])
-SEARCHES = {"spsa": SPSA, "newton_spsa": NewtonSPSA, "mps": partial(MPS, std=0.3, population=20)}
+SEARCHES: dict[str, Any] = {
+    "spsa": SPSA,
+    "newton_spsa": NewtonSPSA,
+    "mps": partial(MPS, std=0.3, population=20),
+}
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ class Config:
     tail: float = 0.1
     limit: float = 5.0
     steps: int = 3000
-    frontier: tuple[float, ...] = (1.0, 2.0, 3.5, 7.0, 9.0)
+    frontier: tuple[float, ...] = (1.0, 8.0, 10.0, 12.0, 15.0, 30.0)
     search_steps: int = 100
 
 
@@ -110,7 +110,8 @@ def main(config: Config, run: Run) -> Results:
         if name == "unconstrained":
             modules[name] = PolicyGradient(env, policy, MeanLoss(), episodes=256, **shared)
         else:
-            modules[name] = CVaRConstrained(env, policy, limit=config.limit, method=name, **shared)
+            shared["method"] = name
+            modules[name] = CVaRConstrained(env, policy, limit=config.limit, **shared)
 
     results = {}
     for (name, module), axes, color in zip(modules.items(), maps, ("C0", "C1", "C2"), strict=True):

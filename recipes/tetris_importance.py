@@ -1,4 +1,4 @@
-"""CVaRSGD on a 1% tail of Tetris, with and without importance sampling: section E of Tamar et al."""
+"""The worst 1% of Tetris games, with and without importance sampling: Tamar et al., section E."""
 
 import copy
 from dataclasses import dataclass
@@ -35,14 +35,14 @@ class Config:
     tail: float = 0.01
     games: int = 200
     warm_steps: int = 40
-    steps: int = 400
+    steps: int = 250
     lr: float = 0.3
-    refit_every: int = 100
+    refit_every: int = 50
     fit_games: int = 2000
-    checks: int = 20
-    check_games: int = 4000
+    checks: int = 25
+    check_games: int = 2000
     moves: int = 1000
-    test_games: int = 20_000
+    test_games: int = 10_000
 
 
 QUICK = {
@@ -105,6 +105,7 @@ def main(config: Config, run: Run) -> Results:
     for axes, label in ((by_step, "iteration"), (by_game, "games, with those spent on fitting")):
         axes.axhline(target, c="k", ls=":", label="target")
         axes.set(xlabel=label, ylabel="CVaR of fresh games")
+        axes.locator_params("x", nbins=5)
         axes.legend()
     sizes.plot(*histories["importance"]["train/tail_ess"], "C1", label="importance")
     sizes.axhline(config.tail * config.games, c="C0", label="plain")

@@ -5,11 +5,11 @@ import pytest
 import torch
 from scipy import stats
 from torch import distributions as D
+from torchrisk.recipes.option_risk import EXAMPLES
 
 from tests.oracles import assert_mean
 from torchrisk import CVaRLoss
 from torchrisk.estimators import HeavyTailWarning, estimate_tail_risk, register_esscher
-from torchrisk.recipes.option_risk import EXAMPLES
 
 NORMAL = D.Normal(0.0, 1.0)
 EXACT = {

@@ -3,11 +3,11 @@ import math
 
 import pytest
 import torch
+from torchrisk.recipes import betting, hedging
 
 import torchrisk.functional as RF
 from torchrisk.cli import _recipes, main
 from torchrisk.envs import BettingGame
-from torchrisk.recipes import betting, hedging
 
 MEAN_AND_CVAR = ["mean", "cvar"]
 TABLES = {

@@ -191,7 +191,8 @@ def estimate_tail_risk(
         start = Recursion(tail, psi)
         batches = _BATCHES if sobol else min(_BATCHES, max(remaining // start.warmup, 1))
         batches = min(max(batches, -(-remaining * width // _MAX_BATCH_ELEMENTS)), remaining)
-        phase, runs = _PhaseTwo(evaluate, proposal, psi), []
+        phase = _PhaseTwo(evaluate, proposal, psi)
+        runs: list[Recursion] = []
         for index in range(batches):
             # Each scrambling is a run of its own, since only their spread gives a valid interval.
             run = start if sobol or not runs else runs.pop()

@@ -66,7 +66,7 @@ class Run:
         return derive_seed(self._config["seed"], *labels)
 
     def _open(self) -> None:
-        """The folder stays untouched until there is something to save, so bad options lose nothing."""
+        """The folder is untouched until there is something to save, so bad options lose nothing."""
         if self._opened or not is_first_process():
             return
         if self._mode == "overwrite":

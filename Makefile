@@ -3,7 +3,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: demo test docs benchmark
+.PHONY: demo test docs benchmark check-install
 
 demo: .venv/.recipes
 	$(BIN)/torchrisk run portfolio
@@ -23,8 +23,11 @@ docs: .venv/.dev
 benchmark: .venv/.dev
 	$(BIN)/pip install -q cma noisyopt
 	$(BIN)/pip install -q --no-deps pfhedge
-	for name in losses tetris optimizers estimators scale; do \
+	for name in losses tetris optimizers shortcut estimators replications scale; do \
 		$(BIN)/python -m tests.benchmarks.$$name || exit 1; done
+
+check-install:
+	tests/install.sh "$(TORCH)"
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

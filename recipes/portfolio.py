@@ -82,7 +82,7 @@ def main(config: Config, run: Run) -> Results:
     curve.plot(*history["train/cvar"], "C1", label="CVaRLoss with Adam")
     curve.axhline(results["linear_program"]["train_cvar"], c="C2", ls="--", label="linear program")
     curve.set(xlabel="step", ylabel="CVaR of the daily loss", title="Training")
-    places = torch.arange(train.shape[1])
+    places = torch.arange(train.shape[1]).numpy()
     for offset, color, name in ((-0.2, "C1", "cvar"), (0.2, "C2", "linear_program")):
         bars.bar(places + offset, portfolios[name], 0.4, color=color, label=name)
     bars.set_xticks(places, frame.columns, rotation=90)

@@ -7,6 +7,7 @@ from tests.oracles import assert_mean
 from tests.problems import chance_of_action_one, fit, gamble, rare_losses, shortcut
 from torchrisk.envs import HazardGrid
 from torchrisk.policies import TabularPolicy
+from torchrisk.recipes.shortest_path import direct_search, exact
 from torchrisk.training import CVaRConstrained, ImportanceSampling
 
 each_method = pytest.mark.parametrize("method", ["minibatch", "sa"])
@@ -35,6 +36,15 @@ def test_defaults_settle_on_the_randomised_optimum(method, scale):
     assert chance_of_action_one(module.policy) == pytest.approx(4 / 9, abs=0.05)
     assert max(path.values[2000:]) - min(path.values[2000:]) < 0.3
     assert module.multiplier.item() == pytest.approx(1 / 4.5 / scale, rel=0.3)
+
+
+@each_method
+def test_the_grid_policy_matches_a_direct_search(method):
+    env, policy = HazardGrid(), TabularPolicy(24, 4)
+    fit(CVaRConstrained(env, policy, tail=0.1, limit=5, method=method, seed=0), 3000)
+    mean, risk = exact(env, policy, 0.1)
+    assert risk <= 1.02 * 5
+    assert mean.item() == pytest.approx(direct_search(env, 0.1, 5, 100)[0], rel=0.02)
 
 
 def test_plain_dual_ascent_does_not_settle():
@@ -70,9 +80,9 @@ def test_importance_sampling_steadies_a_rare_cvar(method, tilt):
         return torch.tensor(logged.values[50:])
 
     plain, tilted = estimates(False), estimates(ImportanceSampling(tilt=tilt))
-    exact = RF.cvar(costs, 0.01, weights=chances).detach()
-    assert_mean(tilted[::5], exact)
-    assert (tilted - exact).square().mean() < (plain - exact).square().mean() / 2
+    truth = RF.cvar(costs, 0.01, weights=chances).detach()
+    assert_mean(tilted[::5], truth)
+    assert (tilted - truth).square().mean() < (plain - truth).square().mean() / 2
 
 
 @each_method

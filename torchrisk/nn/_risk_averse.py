@@ -26,6 +26,7 @@ class RiskAverse(nn.Module):
             (the first dimension) rather than of single pixels or tokens.
 
     Examples:
+        >>> import torch
         >>> from torchrisk import CVaRLoss
         >>> criterion = RiskAverse(nn.L1Loss(), CVaRLoss(0.5))
         >>> criterion(torch.tensor([1.0, 2.0, 3.0, 4.0]), torch.zeros(4))

@@ -1,0 +1,100 @@
+"""What earlier releases stored must open. The files in fixtures/ are never regenerated.
+
+`python -m tests.test_formats` writes the folder of a new format version.
+"""
+
+import copy
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.optim.test_contract import KINDS, run
+from tests.problems import fit
+from tests.training.trainers import TRAINERS, each_trainer, make
+from torchrisk import CVaRLoss, RiskConstraint, RockafellarUryasevLoss
+from torchrisk._format import FORMAT_VERSION
+from torchrisk.cli import main
+from torchrisk.estimators import RecursiveTailRisk
+
+FIXTURES = Path(__file__).with_name("fixtures")
+each_format = pytest.mark.parametrize(
+    "folder", [FIXTURES / f"format{version}" for version in range(1, FORMAT_VERSION + 1)]
+)
+
+
+def load(path):
+    return torch.load(path, weights_only=True)
+
+
+def constraint():
+    return RiskConstraint(RockafellarUryasevLoss(0.2), limit=0.5)
+
+
+@each_format
+@each_trainer
+def test_a_checkpoint_opens_whole_and_trains_on(folder, name):
+    module, path = make(name, seed=9), folder / f"{name}.ckpt"
+    module.load_state_dict(load(path)["state_dict"])
+    assert_close(module.state_dict(), load(path)["state_dict"], rtol=0, atol=0)
+    fit(module, 6, ckpt_path=path)
+    assert module.iteration == 6
+    assert_close(module.policy.logits, load(folder / "states.pt")["next"][name], atol=1e-3, rtol=0)
+
+
+@each_format
+@pytest.mark.parametrize("name", KINDS)
+def test_an_optimizer_state_opens_and_takes_the_same_step(folder, name):
+    x, state, after = load(folder / "states.pt")["optimizers"][name]
+    optimizer = KINDS[name]([x])
+    optimizer.load_state_dict(state)
+    assert_close(run(optimizer, x, 1), after, atol=1e-3, rtol=0)
+
+
+@each_format
+def test_module_and_estimator_states_open(folder):
+    saved, module, estimator = load(folder / "states.pt"), constraint(), RecursiveTailRisk(0.2)
+    module.load_state_dict(saved["constraint"][0])
+    estimator.load_state_dict(saved["estimator"][0])
+    assert_close(module.multiplier, saved["constraint"][1])
+    assert estimator.estimate().cvar == pytest.approx(saved["estimator"][1])
+
+
+@each_format
+def test_a_run_resumes(folder, tmp_path):
+    out = shutil.copytree(folder / "run", tmp_path / "run")
+    assert main(["run", "portfolio", "--out", str(out), "--resume", "--trainer.max_steps=6"]) == 0
+    history = load(out / "checkpoints" / "cvar.ckpt")["callbacks"]["Tracker"]["history"]
+    assert history["train/cvar"][0] == [1, 2, 3, 4, 5, 6]
+    new_rows = (out / "logs" / "cvar" / "version_0" / "metrics.csv").read_text().splitlines()[1:]
+    assert len(new_rows) == 2
+
+
+def write_fixtures(folder):
+    folder.mkdir(parents=True)
+    saved = {"next": {}, "optimizers": {}}
+    for name in TRAINERS:
+        fit(make(name), 5).save_checkpoint(folder / f"{name}.ckpt")
+        saved["next"][name] = fit(make(name), 6).lightning_module.policy.logits.detach()
+    for name, kind in KINDS.items():
+        x = torch.zeros(3)
+        optimizer = kind([x], seed=0)
+        before = run(optimizer, x, 5).clone(), copy.deepcopy(optimizer.state_dict())
+        saved["optimizers"][name] = (*before, run(optimizer, x, 1))
+    module, estimator = constraint(), RecursiveTailRisk(0.2)
+    for batch in torch.randn(5, 100):
+        module(CVaRLoss(1.0)(batch), batch)
+        estimator.update(batch)
+    saved["constraint"] = module.state_dict(), module.multiplier
+    saved["estimator"] = estimator.state_dict(), estimator.estimate().cvar
+    torch.save(saved, folder / "states.pt")
+    main(["run", "portfolio", "--out", str(folder / "run"), "--trainer.max_steps=4"])
+    shutil.rmtree(folder / "run" / "logs")
+    for name in ("report.png", "results.json"):
+        (folder / "run" / name).unlink()
+
+
+if __name__ == "__main__":
+    write_fixtures(FIXTURES / f"format{FORMAT_VERSION}")

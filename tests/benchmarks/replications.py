@@ -1,4 +1,4 @@
-"""Over many replications: the variance saved with the pilot counted, and the intervals' coverage."""
+"""Over many replications: the variance saved with the pilot counted, and interval coverage."""
 
 import torch
 

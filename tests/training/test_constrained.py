@@ -1,13 +1,13 @@
 import pytest
 import torch
 from lightning import Callback
+from torchrisk.recipes.shortest_path import direct_search, exact
 
 import torchrisk.functional as RF
 from tests.oracles import assert_mean
 from tests.problems import chance_of_action_one, fit, gamble, rare_losses, shortcut
 from torchrisk.envs import HazardGrid
 from torchrisk.policies import TabularPolicy
-from torchrisk.recipes.shortest_path import direct_search, exact
 from torchrisk.training import CVaRConstrained, ImportanceSampling
 
 each_method = pytest.mark.parametrize("method", ["minibatch", "sa"])

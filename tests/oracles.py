@@ -54,3 +54,8 @@ def assert_mean(samples, expected, *, slack=0.0):
     error = (samples.mean(0) - torch.as_tensor(expected)).abs()
     allowed = 4 * samples.std(0) / len(samples) ** 0.5 + slack
     assert (error <= allowed).all(), f"mean {samples.mean(0)}, expected {expected} +- {allowed}"
+
+
+def assert_unit_variance(errors):
+    """Errors in units of their claimed standard error have a mean square of 1."""
+    assert abs(errors.square().mean() - 1) < 4 * (2 / len(errors)) ** 0.5

@@ -11,6 +11,7 @@ from tests.nn.losses import LOSSES
 from torchrisk import CVaRLoss, GCVaRLoss
 from torchrisk.envs import BettingGame, GymnasiumEnv, HazardGrid, Tetris, TrafficGrid
 from torchrisk.metrics import CVaR, RecursiveCVaR
+from torchrisk.optim import SPSA
 from torchrisk.policies import MLPPolicy, TabularPolicy
 from torchrisk.rollout import rollout
 
@@ -41,6 +42,11 @@ def rollout_job(env, policy, episodes):
     return job
 
 
+def spsa_job(size):
+    x = torch.randn(size)
+    return partial(SPSA([x], seed=0).step, x.norm)
+
+
 def long_tetris_job(moves):
     return rollout_job(Tetris(horizon=moves), soft_policy(1), 1000)
 
@@ -60,6 +66,7 @@ JOBS = {
     **{f"metric: {name}": (partial(metric_job, make), 10**5) for name, make in ALL_METRICS.items()},
     **{f"episodes: {k}": (partial(rollout_job, *pair), n) for k, (*pair, n) in PAIRS.items()},
     "horizon: tetris": (long_tetris_job, 200),
+    "parameters: spsa step": (spsa_job, 10**6),
 }
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from tests.oracles import assert_mean
+from tests.oracles import assert_mean, assert_unit_variance
 from torchrisk.estimators import RecursiveTailRisk
 
 
@@ -16,7 +16,7 @@ def test_batches_converge_with_an_honest_interval(scale):
         errors.append([var / scale - 2.9957, (cvar - 3.9957 * scale) / (high - low) * 2])
     errors = torch.tensor(errors)
     assert_mean(errors, [0, 0], slack=0.01)
-    assert_mean(errors[:, 1].square(), 1.0)
+    assert_unit_variance(errors[:, 1])
 
 
 def test_single_samples_in_constant_memory():

@@ -7,7 +7,7 @@ from scipy import stats
 from torch import distributions as D
 from torchrisk.recipes.option_risk import EXAMPLES
 
-from tests.oracles import assert_mean
+from tests.oracles import assert_mean, assert_unit_variance
 from torchrisk import CVaRLoss
 from torchrisk.estimators import HeavyTailWarning, estimate_tail_risk, register_esscher
 
@@ -66,7 +66,7 @@ def test_intervals_have_the_right_width(options):
     ]
     errors = torch.tensor([(run.cvar - EXACT["put", 0.05][1]) / (width(run) / 2) for run in runs])
     assert_mean(errors, 0.0, slack=0.1)
-    assert_mean(errors.square(), 1.0)
+    assert_unit_variance(errors)
 
 
 def test_sobol_points_narrow_the_interval():

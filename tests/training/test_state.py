@@ -7,8 +7,10 @@ import torch
 from lightning import Callback
 from torch.testing import assert_close
 
-from tests.problems import fit
+from tests.problems import fit, gamble
 from tests.training.trainers import each_trainer, make
+from torchrisk.policies import TabularPolicy
+from torchrisk.training import CVaRSGD
 
 EXACT = {"rtol": 0, "atol": 0}
 
@@ -65,6 +67,15 @@ def test_a_failed_step_changes_nothing(name):
     with pytest.raises(RuntimeError, match="simulator failed"):
         fit(module, 10, callbacks=[Break()])
     assert_close(dict(module.state_dict()), saved, **EXACT)
+
+
+def test_a_failed_projection_undoes_the_optimizers_step():
+    policy = TabularPolicy(3, 2)
+    module = CVaRSGD(gamble(), policy, tail=0.2, projection=lambda parameters: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        fit(module, 1)
+    assert not policy.logits.any()
+    assert not module.trainer.optimizers[0].state
 
 
 @pytest.mark.parametrize("name", ["threshold", "minibatch"])

@@ -1,5 +1,6 @@
 """Trainers that follow a likelihood-ratio gradient: the optimizer, its schedule and projection."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -150,7 +151,15 @@ class GradientModule(EpisodicModule):
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         # Lightning runs `training_step` and the backward pass inside this call.
+        optimizer = self.trainer.optimizers[0]
+        # Only a caller's projection can fail once the optimizer's own state has moved.
+        before = None if self._projection is None else copy.deepcopy(optimizer.state_dict())
         with self._all_or_nothing():
             super().optimizer_step(*args, **kwargs)
-            with torch.no_grad():
-                self._after_step()
+            try:
+                with torch.no_grad():
+                    self._after_step()
+            except BaseException:
+                if before is not None:
+                    optimizer.load_state_dict(before)
+                raise

@@ -11,7 +11,7 @@ python3 -m pip wheel -q --no-deps -w wheels ./clone
 awk '/^```/ { code = ($0 == "```python"); next } code' clone/README.md > example.py
 rm -rf clone
 
-for source in "file://$(echo "$scratch"/wheels/*.whl)" "git+file://$root"; do
+for source in "file://$(echo "$scratch"/wheels/*.whl)" "git+file://localhost$root"; do
     python3 -m venv --clear env
     env/bin/pip install -q "${1:-torch}" "torchrisk @ $source"
     env/bin/python example.py

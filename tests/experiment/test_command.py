@@ -59,6 +59,14 @@ def test_a_run_writes_its_files_and_can_be_repeated_from_them(capsys):
     assert run("--seed", "4", "--quick", out="other")["results"] != first["results"]
 
 
+def test_trainer_options_may_name_classes():
+    monitor = "lightning.pytorch.callbacks.LearningRateMonitor"
+    Path("a.yaml").write_text(f"trainer:\n  callbacks:\n  - class_path: {monitor}\n")
+    run("--config", "a.yaml", "--quick")
+    run("--config", "out/config.yaml", out="again")
+    assert "lr-Adam" in Path("again/logs/train/version_0/metrics.csv").read_text()
+
+
 def test_the_command_line_overrides_the_file_which_overrides_quick():
     Path("a.yaml").write_text("steps: 5\nlr: 0.1\ntrainer:\n  max_steps: 2\n  precision: 64\n")
     config = run("--lr", "0.2", "--trainer.max_steps=4", "--config", "a.yaml", "--quick")["config"]
@@ -85,6 +93,7 @@ def test_a_configuration_reads_however_it_was_saved(encoding, text):
         ([TOY, "--trainer.max_steps", "many"], "", "max_steps"),
         ([TOY, "--trainer.accelerator", "abacus"], "", "abacus"),
         ([TOY, "--steps", "many"], "", "steps"),
+        ([TOY, "--trainer.max_steps", "0"], "", "steps must be at least 1"),
         ([TOY, "--steps", "-1"], "", "steps must be at least 1"),
         ([TOY, "--tail", "95"], "", "tail must be in"),
         ([TOY, "--resume"], "", "found no run"),

@@ -93,7 +93,7 @@ class Run:
             data: The training dataloader, if the module has none.
             **options: Arguments of `lightning.Trainer`. The command's `--trainer.*` override them.
         """
-        check_count("steps", steps)
+        steps = check_count("steps", self._trainer.get("max_steps", steps))
         path, resumes = self._checkpoint(stage)
 
         def save(trainer: Trainer) -> None:
@@ -105,7 +105,7 @@ class Run:
         options = {
             "accelerator": "cpu",
             "max_steps": steps,
-            "log_every_n_steps": max(self._trainer.get("max_steps", steps) // _POINTS_PER_CURVE, 1),
+            "log_every_n_steps": max(steps // _POINTS_PER_CURVE, 1),
             "logger": CSVLogger(self._folder / _folder.LOGS, name=stage),
             "default_root_dir": self._folder / _folder.LOGS,
             "num_sanity_val_steps": 0,

@@ -22,6 +22,7 @@ class Config:
         tail: The share of worst games.
         games: Games an iteration.
         warm_steps: Iterations of standard policy gradient that both runs start from.
+        warm_games: Games in each. With few, random play scores too rarely to learn from.
         steps: Iterations for each run after that.
         lr: The natural-gradient step of both.
         refit_every: Iterations between fits of the tilt.
@@ -34,7 +35,8 @@ class Config:
 
     tail: float = 0.01
     games: int = 200
-    warm_steps: int = 40
+    warm_steps: int = 30
+    warm_games: int = 1000
     steps: int = 250
     lr: float = 0.3
     refit_every: int = 50
@@ -46,7 +48,8 @@ class Config:
 
 
 QUICK = {
-    "warm_steps": 10,
+    "warm_steps": 15,
+    "warm_games": 300,
     "steps": 6,
     "fit_games": 300,
     "checks": 2,
@@ -60,7 +63,7 @@ def main(config: Config, run: Run) -> Results:
     env = Tetris(horizon=config.moves)
     warm = LinearSoftmaxPolicy(len(env.FEATURES))
     shared: dict = {"natural_gradient": True, "validation_episodes": 0, "seed": run.seed("warm")}
-    module = PolicyGradient(env, warm, MeanLoss(), episodes=config.games, lr=1.0, **shared)
+    module = PolicyGradient(env, warm, MeanLoss(), episodes=config.warm_games, lr=1.0, **shared)
     run.fit("warm_start", module, config.warm_steps)
 
     def judge(policy: LinearSoftmaxPolicy) -> dict[str, float]:

@@ -34,9 +34,11 @@ def _recipes() -> dict[str, Path]:
 
 
 def _list() -> None:
+    lines = []
     for name, file in _recipes().items():
         summary = ast.get_docstring(ast.parse(file.read_bytes())) or ""
-        print(f"{name:<19}{summary.splitlines()[0]}")
+        lines.append(f"{name:<19}{summary.splitlines()[0]}\n")
+    sys.stdout.write("".join(lines))
 
 
 def _find(name: str) -> Path:

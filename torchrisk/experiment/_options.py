@@ -1,5 +1,6 @@
 """A run's options, from the recipe's defaults, configuration files and the command line."""
 
+import copy
 import difflib
 import inspect
 import json
@@ -12,7 +13,7 @@ from types import ModuleType
 from typing import Any
 
 import yaml
-from jsonargparse import ArgumentError, ArgumentParser, Namespace
+from jsonargparse import ArgumentError, ArgumentParser
 from lightning import Trainer
 
 from torchrisk._format import check_format
@@ -129,9 +130,7 @@ class Options:
             parsed = self._parser.parse_object(given).as_dict()
         except ArgumentError as error:
             raise ValueError(str(error)) from None
-        return json.loads(
-            json.dumps({key: parsed[key] for key in self._keys}, default=Namespace.as_dict)
-        )
+        return json.loads(json.dumps({key: parsed[key] for key in self._keys}))
 
     def config(self, options: dict[str, Any]) -> Any:
         parsed = self._parser.parse_object({key: options[key] for key in self._own})
@@ -147,7 +146,7 @@ def trainer_arguments(given: dict[str, Any]) -> dict[str, Any]:
     parser = ArgumentParser(exit_on_error=False)
     parser.add_class_arguments(Trainer, "trainer", instantiate=False)
     try:
-        parsed = parser.instantiate(parser.parse_object({"trainer": given}))
+        parsed = parser.instantiate(parser.parse_object({"trainer": copy.deepcopy(given)}))
     except ArgumentError as error:
         raise ValueError(str(error)) from None
     return {key: parsed.trainer[key] for key in given}

@@ -13,7 +13,7 @@ from types import ModuleType
 from typing import Any
 
 import yaml
-from jsonargparse import ArgumentError, ArgumentParser
+from jsonargparse import ArgumentError, ArgumentParser, Namespace
 from lightning import Trainer
 
 from torchrisk._format import check_format
@@ -130,7 +130,9 @@ class Options:
             parsed = self._parser.parse_object(given).as_dict()
         except ArgumentError as error:
             raise ValueError(str(error)) from None
-        return json.loads(json.dumps({key: parsed[key] for key in self._keys}))
+        return json.loads(
+            json.dumps({key: parsed[key] for key in self._keys}, default=Namespace.as_dict)
+        )
 
     def config(self, options: dict[str, Any]) -> Any:
         parsed = self._parser.parse_object({key: options[key] for key in self._own})

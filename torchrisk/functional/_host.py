@@ -1,4 +1,4 @@
-"""CPU fast paths. NumPy's vectorised selection and sort are several times faster than torch's.
+"""CPU fast paths. Selecting in NumPy and sorting integer keys both beat torch's float kernels.
 
 They only choose indices and coefficients; autograd sees ordinary torch operations.
 """
@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_DENSE_UP_TO = 2**13
 _PIVOT_FROM = 2**17
 _PROBE_SIZE = 2**14
-_PACKED_SORT_FROM = 512
+_PACKED_SORT_FROM, _RADIX_SORT_FROM = 512, 2**15
 _HIGH_WORD = int(sys.byteorder == "little")
 
 
@@ -42,22 +43,25 @@ def cvar(values: Tensor, count: float, *, negate: bool = False) -> Tensor:
     candidates = _candidates(samples, needed, negate)
     if candidates is not None:
         samples = samples[candidates]
-    if negate:
-        samples = -samples
-    top = np.partition(samples, -needed)[-needed:]
-    if math.isnan(top.max()):
-        return values.sum() * math.nan
-    index = (samples >= top[0]).nonzero()[0]
+    ranked = samples.copy()
+    place = needed - 1 if negate else -needed
+    ranked.partition(place)
+    beyond = samples < ranked[place] if negate else samples > ranked[place]
+    tied = (samples == ranked[place]).nonzero()[0]
     unit = (-1 if negate else 1) / count
-    coefficients = np.full(len(index), unit, dtype=samples.dtype)
-    if len(index) != count:
-        tied = samples[index] == top[0]
-        ties = np.count_nonzero(tied)
-        coefficients[tied] = unit * (count - (len(index) - ties)) / ties
-    if candidates is not None:
-        index = candidates[index]
-    chosen = values.index_select(0, torch.from_numpy(index))
-    return (chosen * torch.from_numpy(coefficients)).sum()
+    coefficients = beyond * samples.dtype.type(unit)
+    coefficients[tied] = unit * (count - np.count_nonzero(beyond)) / max(len(tied), 1)
+    if len(values) <= _DENSE_UP_TO:
+        # One autograd node instead of three, which is most of a small batch's cost.
+        total = values.dot(torch.from_numpy(coefficients))
+        if math.isfinite(total.item()):
+            return total
+    if math.isnan(samples.max()):
+        return values.sum() * math.nan
+    index = (coefficients != 0).nonzero()[0]
+    places = index if candidates is None else candidates[index]
+    chosen = values.index_select(0, torch.from_numpy(places))
+    return (chosen * torch.from_numpy(coefficients[index])).sum()
 
 
 def argsort_descending(values: Tensor) -> Tensor:
@@ -66,9 +70,11 @@ def argsort_descending(values: Tensor) -> Tensor:
         return values.argsort(dim=-1, descending=True)
     if values.dtype != torch.float32:
         return torch.from_numpy(np.argsort(-values.numpy(force=True), axis=-1))
-    # Sorting one array of (order-preserving key, index) words beats any indirect sort.
     bits = values.view(torch.int32)
     keys = (bits >> 31).bitwise_and_(0x7FFFFFFF).bitwise_xor_(bits).bitwise_not_()
+    if values.ndim == 1 and count >= _RADIX_SORT_FROM:
+        return keys.argsort()  # torch has a radix sort for long integer vectors.
+    # Sorting one array of (order-preserving key, index) words beats any indirect sort.
     packed = torch.arange(count, device=values.device).expand(values.shape).contiguous()
     packed.view(torch.int32)[..., _HIGH_WORD::2] = keys
     packed.numpy().sort(axis=-1)

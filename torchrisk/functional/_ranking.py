@@ -65,8 +65,11 @@ def rank(batch: Batch) -> Ranking:
         order = _host.argsort_descending(values)
     else:
         order = values.argsort(dim=-1, descending=True)
-    mass = None if batch.mass is None else batch.mass.gather(-1, order)
-    return Ranking(batch.values.gather(-1, order), mass, order)
+
+    def ranked(tensor: Tensor) -> Tensor:
+        return tensor.index_select(0, order) if order.ndim == 1 else tensor.gather(-1, order)
+
+    return Ranking(ranked(batch.values), None if batch.mass is None else ranked(batch.mass), order)
 
 
 def replacement_advantage(values: Tensor, weights: Tensor) -> Tensor:

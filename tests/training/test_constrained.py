@@ -29,7 +29,13 @@ def on_shortcut(method, steps, limit=3.0, scale=1.0, callbacks=None, **options):
 
 
 @each_method
-@pytest.mark.parametrize("scale", [1, 1000])
+def test_the_scale_of_the_costs_changes_nothing(method):
+    """A power of two rounds alike, so the runs agree exactly."""
+    plain, scaled = (on_shortcut(method, 400, scale=scale) for scale in (1, 1024))
+    assert torch.equal(plain.policy.logits, scaled.policy.logits)
+
+
+@pytest.mark.parametrize(("method", "scale"), [("minibatch", 1000), ("sa", 1)])
 def test_defaults_settle_on_the_randomised_optimum(method, scale):
     path = Record(lambda _, module: chance_of_action_one(module.policy))
     module = on_shortcut(method, 3000, scale=scale, callbacks=[path])

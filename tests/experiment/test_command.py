@@ -100,6 +100,7 @@ def test_a_configuration_reads_however_it_was_saved(encoding, text):
         ([TOY, "--config", "missing.yaml"], "", "cannot read the configuration missing.yaml"),
         ([TOY, "--config", "given.yaml"], "tial: 0.1", "did you mean 'tail'?"),
         ([TOY, "--config", "given.yaml"], "lr: 1\nlr: 2", "'lr' is given twice"),
+        ([TOY, "--config", "given.yaml"], "lr.start: 0.1", "unknown option 'lr.start'"),
         ([TOY, "--config", "given.yaml"], "lr:", "lr must have a value"),
         ([TOY, "--config", "given.yaml"], "lr: [", "cannot read the configuration"),
         ([TOY, "--config", "given.yaml"], "format: 2", "upgrade torchrisk"),

@@ -106,7 +106,8 @@ class Options:
         if (recipe := content.pop("recipe", self._name)) != self._name:
             raise ValueError(f"the configuration {path} is for {recipe!r}, not {self._name!r}")
         for key in content:
-            _check_key(str(key).partition(".")[0], self._keys, f"in {path}")
+            if not str(key).startswith("trainer."):
+                _check_key(key, self._keys, f"in {path}")
         trainer = content.pop("trainer", None) or {}
         if not isinstance(trainer, dict):
             raise ValueError(f"trainer in {path} must map options to values, got {trainer!r}")

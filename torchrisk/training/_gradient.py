@@ -150,11 +150,11 @@ class GradientModule(EpisodicModule):
         project_(trainable(self.policy), self._projection)
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
-        # Lightning runs `training_step` and the backward pass inside this call.
         optimizer = self.trainer.optimizers[0]
         # Only a caller's projection can fail once the optimizer's own state has moved.
         before = None if self._projection is None else copy.deepcopy(optimizer.state_dict())
         with self._all_or_nothing():
+            # Lightning runs `training_step` and the backward pass inside this call.
             super().optimizer_step(*args, **kwargs)
             try:
                 with torch.no_grad():

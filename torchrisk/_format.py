@@ -2,12 +2,12 @@
 
 from typing import Any
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def check_format(version: Any) -> None:
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
-            f"the saved state must have torchrisk format {FORMAT_VERSION}, got {version!r}; "
-            "if a later release wrote it, upgrade torchrisk"
+            f"the saved state must have torchrisk format 1 to {FORMAT_VERSION}, "
+            f"got {version!r}; if a later release wrote it, upgrade torchrisk"
         )

@@ -103,7 +103,7 @@ def test_a_configuration_reads_however_it_was_saved(encoding, text):
         ([TOY, "--config", "given.yaml"], "lr.start: 0.1", "unknown option 'lr.start'"),
         ([TOY, "--config", "given.yaml"], "lr:", "lr must have a value"),
         ([TOY, "--config", "given.yaml"], "lr: [", "cannot read the configuration"),
-        ([TOY, "--config", "given.yaml"], "format: 2", "upgrade torchrisk"),
+        ([TOY, "--config", "given.yaml"], "format: 99", "upgrade torchrisk"),
         ([TOY, "--config", "given.yaml"], "recipe: betting", "is for 'betting'"),
     ],
 )

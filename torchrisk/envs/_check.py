@@ -51,7 +51,7 @@ def _trace(env: Env, policy: Policy, episodes: int, steps: int) -> list[Tensor]:
         if mask is not None:
             _require(mask.dtype == torch.bool, f"action_mask must be boolean, got {mask.dtype}")
             _require(mask[live].any(-1).all(), "a running episode must have a legal action")
-        action = policy._distribution(policy(observation, returns), mask).sample(noise)
+        action = policy.action_distribution(policy(observation, returns), mask).sample(noise)
         chosen = action.clone()
         if isinstance(env, TiltableEnv):
             check_probabilities(

@@ -11,7 +11,7 @@ from torchrisk._random import Noise
 from torchrisk.envs._base import TiltableEnv, Transition
 from torchrisk.envs._exact import total_distribution
 from torchrisk.policies import Policy
-from torchrisk.policies._base import Categorical
+from torchrisk.policies._distributions import Categorical
 
 
 def _table(name: str, value: Any, shape: Sequence[int]) -> Tensor:

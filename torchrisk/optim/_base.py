@@ -17,8 +17,8 @@ from torchrisk._distributed import (
     world_size,
 )
 from torchrisk._format import FORMAT_VERSION, check_format
+from torchrisk._projection import Projection, all_finite, check_bounds, clamp_, project_
 from torchrisk._random import derive_seed, make_generator, resolve_seed, seeded_globally
-from torchrisk.optim._projection import Projection, all_finite, check_bounds, clamp_, project_
 
 Batched = Callable[[list[Tensor]], Tensor]
 _MAX_FULL_MATRIX = 2048

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchrisk._checks import check_count, check_number
+from torchrisk._projection import Bounds, Projection
 from torchrisk.optim._base import GradientFreeOptimizer, NonFiniteError, Trial
-from torchrisk.optim._projection import Bounds, Projection
 
 _MIN_ELITES = 4
 

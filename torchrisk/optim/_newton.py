@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchrisk._checks import check_number
+from torchrisk._projection import Bounds, Projection
+from torchrisk._schedules import PowerSchedule
 from torchrisk.optim._base import NonFiniteError, Trial
 from torchrisk.optim._perturbation import PerturbationOptimizer
-from torchrisk.optim._projection import Bounds, Projection
-from torchrisk.optim._schedules import PowerSchedule
 
 _MAX_CONDITION = 1e6
 

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchrisk._checks import check_count, check_number
+from torchrisk._projection import Projection
+from torchrisk._schedules import PowerSchedule
 from torchrisk.optim._base import GradientFreeOptimizer, Trial
-from torchrisk.optim._projection import Projection
-from torchrisk.optim._schedules import PowerSchedule
 
 _WIDTHS = (0.1, 0.2, 0.4, 0.7, 1.0)
 _SIGNAL_TO_NOISE = 200.0

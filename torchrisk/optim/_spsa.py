@@ -6,9 +6,9 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
+from torchrisk._projection import Bounds, Projection
 from torchrisk.optim._base import NonFiniteError, Trial
 from torchrisk.optim._perturbation import PerturbationOptimizer
-from torchrisk.optim._projection import Bounds, Projection
 
 _CALIBRATION_PERIOD = 10
 

@@ -1,6 +1,7 @@
 """Policies: modules that map observations to a distribution over actions."""
 
 from torchrisk.policies._base import Policy
+from torchrisk.policies._distributions import ActionDistribution
 from torchrisk.policies._policies import (
     CategoricalPolicy,
     GaussianPolicy,
@@ -10,6 +11,7 @@ from torchrisk.policies._policies import (
 )
 
 __all__ = [
+    "ActionDistribution",
     "CategoricalPolicy",
     "GaussianPolicy",
     "LinearSoftmaxPolicy",

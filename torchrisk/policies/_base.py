@@ -1,65 +1,8 @@
-"""The policy interface, and the action distributions that a policy's output stands for."""
+"""The policy interface."""
 
-import math
-
-import torch
 from torch import Tensor, nn
 
-from torchrisk._device import at_least_float32
-from torchrisk._random import Noise
-
-
-def per_episode(terms: Tensor) -> Tensor:
-    """Sum over everything but the first dimension."""
-    return terms if terms.ndim == 1 else terms.flatten(1).sum(1)
-
-
-class Categorical:
-    """Logits `[batch, ..., actions]`. Middle dimensions are independent choices."""
-
-    def __init__(self, logits: Tensor, mask: Tensor | None) -> None:
-        logits = at_least_float32(logits)
-        if mask is not None:
-            if mask.shape != logits.shape:
-                raise ValueError(
-                    f"policy must give logits shaped like the action mask, {list(mask.shape)}, "
-                    f"got {list(logits.shape)}"
-                )
-            # A finished episode may have no legal action; it may then take any.
-            logits = logits.masked_fill(~mask & mask.any(-1, keepdim=True), -math.inf)
-        self.log_probs = logits.log_softmax(-1)
-
-    def sample(self, noise: Noise) -> Tensor:
-        return noise.categorical(self.log_probs.exp())
-
-    def mode(self) -> Tensor:
-        return self.log_probs.argmax(-1)
-
-    def log_prob(self, action: Tensor) -> Tensor:
-        return per_episode(self.log_probs.gather(-1, action.unsqueeze(-1)))
-
-    def entropy(self) -> Tensor:
-        return -per_episode(self.log_probs.exp() * self.log_probs.clamp(min=-1e4))
-
-
-class Gaussian:
-    """Means and log standard deviations, stacked as `[batch, 2, action_size]`."""
-
-    def __init__(self, output: Tensor) -> None:
-        self.mean, self.log_std = at_least_float32(output).unbind(1)
-
-    def sample(self, noise: Noise) -> Tensor:
-        return self.mean + self.log_std.exp() * noise.normal(*self.mean.shape[1:])
-
-    def mode(self) -> Tensor:
-        return self.mean
-
-    def log_prob(self, action: Tensor) -> Tensor:
-        standard = (action - self.mean) * torch.exp(-self.log_std)
-        return -per_episode(standard.square() / 2 + self.log_std + math.log(2 * math.pi) / 2)
-
-    def entropy(self) -> Tensor:
-        return per_episode(self.log_std + math.log(2 * math.pi * math.e) / 2)
+from torchrisk.policies._distributions import ActionDistribution, Categorical
 
 
 class Policy(nn.Module):
@@ -70,13 +13,29 @@ class Policy(nn.Module):
 
     Attributes:
         default_lr: The Adam learning rate that trainers use unless given one.
+        sees_progress: Whether `forward` takes two more `[batch]` arguments: each episode's cost
+            so far, and the number of steps that it has taken.
     """
 
     default_lr: float = 3e-3
+    sees_progress: bool = False
 
     def forward(self, observation: Tensor, return_so_far: Tensor) -> Tensor:
         """Logits `[batch, ..., actions]`, from observations and each episode's total reward."""
         raise NotImplementedError
 
-    def _distribution(self, output: Tensor, mask: Tensor | None) -> Categorical | Gaussian:
+    def action_distribution(self, output: Tensor, mask: Tensor | None) -> ActionDistribution:
+        """The distribution that `forward`'s output stands for. Override it for your own."""
+        return self._distribution(output, mask)
+
+    # Subclasses written against format 1 override this name.
+    def _distribution(self, output: Tensor, mask: Tensor | None) -> ActionDistribution:
         return Categorical(output, mask)
+
+
+def policy_inputs(
+    policy: Policy, observation: Tensor, return_so_far: Tensor, cost_so_far: Tensor, step: Tensor
+) -> tuple[Tensor, ...]:
+    """The arguments that this policy's `forward` takes."""
+    inputs = (observation, return_so_far, cost_so_far, step)
+    return inputs if policy.sees_progress else inputs[:2]

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torchrisk._checks import check_count, check_number
-from torchrisk.policies._base import Gaussian, Policy
+from torchrisk.policies._base import Policy
+from torchrisk.policies._distributions import Gaussian
 
 
 def _check_scale(return_scale: float | None) -> float | None:

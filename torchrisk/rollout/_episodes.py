@@ -16,11 +16,13 @@ class Trajectories:
         states: `[episodes, steps + 1, ...]`.
         actions: `[episodes, steps, ...]`.
         returns_so_far: `[episodes, steps]`, before each action.
+        costs_so_far: The same for costs, if the policy `sees_progress`.
     """
 
     states: Tensor
     actions: Tensor
     returns_so_far: Tensor
+    costs_so_far: Tensor | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

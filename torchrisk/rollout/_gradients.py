@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrisk.envs import Env
 from torchrisk.policies import Policy
+from torchrisk.policies._base import policy_inputs
 from torchrisk.rollout._episodes import Episodes
 
 _CHUNK_ELEMENTS = 2**20
@@ -34,17 +35,16 @@ def step_chunks(
 
 
 def _step_inputs(
-    env: Env, episodes: Episodes, index: tuple[Tensor, Tensor]
-) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:
+    env: Env, policy: Policy, episodes: Episodes, index: tuple[Tensor, Tensor]
+) -> tuple[Any, ...]:
+    """The policy's inputs at these steps, then the mask and the action."""
     steps = episodes.trajectories
     assert steps is not None
     state = steps.states[index]
-    return (
-        env.observe(state),
-        steps.returns_so_far[index],
-        env.action_mask(state),
-        steps.actions[index],
-    )
+    so_far = steps.returns_so_far[index]
+    spent = torch.zeros_like(so_far) if steps.costs_so_far is None else steps.costs_so_far[index]
+    inputs = policy_inputs(policy, env.observe(state), so_far, spent, index[1])
+    return *inputs, env.action_mask(state), steps.actions[index]
 
 
 def replay_gradient(
@@ -55,9 +55,9 @@ def replay_gradient(
     totals = [torch.zeros_like(parameter) for parameter in parameters]
     chosen = of_log_prob != 0 if of_entropy is None else (of_log_prob != 0) | (of_entropy != 0)
     for index in step_chunks(env, episodes, chosen):
-        observation, so_far, mask, action = _step_inputs(env, episodes, index)
+        *inputs, mask, action = _step_inputs(env, policy, episodes, index)
         with torch.enable_grad():
-            choices = policy._distribution(policy(observation, so_far), mask)
+            choices = policy.action_distribution(policy(*inputs), mask)
             total = (choices.log_prob(action) * of_log_prob[index[0]]).sum()
             if of_entropy is not None:
                 total = total + (choices.entropy() * of_entropy[index[0]]).sum()
@@ -112,14 +112,14 @@ def episode_scores(env: Env, policy: Policy, episodes: Episodes) -> Tensor:
     size = sum(parameter.numel() for parameter in named.values())
 
     def log_prob(parameters: dict[str, Tensor], *step: Tensor | None) -> Tensor:
-        observation, so_far, mask, action = (None if x is None else x.unsqueeze(0) for x in step)
+        *inputs, mask, action = (None if x is None else x.unsqueeze(0) for x in step)
         assert action is not None
-        output = torch.func.functional_call(policy, parameters, (observation, so_far))
-        return policy._distribution(output, mask).log_prob(action).sum()
+        output = torch.func.functional_call(policy, parameters, tuple(inputs))
+        return policy.action_distribution(output, mask).log_prob(action).sum()
 
     scores = next(iter(named.values())).new_zeros(len(episodes.returns), size)
     for index in step_chunks(env, episodes, episodes.lengths > 0, size):
-        step = _step_inputs(env, episodes, index)
+        step = _step_inputs(env, policy, episodes, index)
         dims = (None, *(None if x is None else 0 for x in step))
         gradients = torch.func.vmap(torch.func.grad(log_prob), dims)(named, *step)
         rows = [gradient.reshape(len(index[0]), -1) for gradient in gradients.values()]

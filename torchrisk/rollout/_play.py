@@ -10,7 +10,8 @@ from torchrisk._random import Noise
 from torchrisk.envs import Env, TiltableEnv, Transition
 from torchrisk.envs._base import pick_outcome
 from torchrisk.policies import LinearSoftmaxPolicy, Policy
-from torchrisk.policies._base import Categorical
+from torchrisk.policies._base import policy_inputs
+from torchrisk.policies._distributions import Categorical
 from torchrisk.rollout._episodes import Episodes, Trajectories
 from torchrisk.rollout._tilts import PolicyTilt, TransitionTilt, mixture_log_ratio, outcome_values
 
@@ -51,7 +52,7 @@ def play(
     policy: Policy,
     noise: Noise,
     *,
-    forward: Callable[[Tensor, Tensor], Tensor] | None = None,
+    forward: Callable[..., Tensor] | None = None,
     greedy: bool = False,
     tilt: TransitionTilt | PolicyTilt | None = None,
     entropy: bool = False,
@@ -64,16 +65,21 @@ def play(
     ended = ~live
     tilted = ended if tilt is None else noise.uniform() < tilt.share
     totals = {"returns": torch.zeros_like(live, dtype=torch.float32), "lengths": ended.long()}
-    history: list[tuple[Tensor, Tensor, Tensor]] = []
+    no_cost = totals["returns"]
+    history: list[tuple[Tensor, Tensor, Tensor, Tensor]] = []
     infos = []
 
     for time in range(1, env.horizon + 1):
         observation, mask, so_far = env.observe(state), env.action_mask(state), totals["returns"]
-        choices = policy._distribution((forward or policy)(observation, so_far), mask)
+        spent = totals.get("costs", no_cost)
+        seen = (observation, so_far, spent, totals["lengths"])
+        output = (forward or policy)(*policy_inputs(policy, *seen))
+        choices = policy.action_distribution(output, mask)
         action = choices.mode() if greedy else choices.sample(noise)
         terms: dict[str, Tensor | None] = {}
         if isinstance(tilt, PolicyTilt):
-            proposed = tilt.proposal._distribution(tilt.proposal(observation, so_far), mask)
+            output = tilt.proposal(*policy_inputs(tilt.proposal, *seen))
+            proposed = tilt.proposal.action_distribution(output, mask)
             action = _where(tilted, proposed.sample(noise), action)
             terms["log_tilt"] = proposed.log_prob(action) - choices.log_prob(action)
         if isinstance(tilt, TransitionTilt):
@@ -94,7 +100,7 @@ def play(
                 totals[name] = _where(live, term, 0) + totals.get(name, 0)
         totals["lengths"] = totals["lengths"] + live
         if record:
-            history.append((state, action, so_far))
+            history.append((state, action, so_far, spent))
         if step.info is not None:
             infos.append(_where(live, step.info, 0))
 
@@ -107,11 +113,12 @@ def play(
 
     trajectories = None
     if record:
-        states, actions, returns = zip(*history, strict=True)
+        states, actions, returns, costs = zip(*history, strict=True)
         trajectories = Trajectories(
             states=torch.stack([*states, state], 1),
             actions=torch.stack(actions, 1),
             returns_so_far=torch.stack(returns, 1),
+            costs_so_far=torch.stack(costs, 1) if policy.sees_progress else None,
         )
     return Episodes(
         returns=totals["returns"],

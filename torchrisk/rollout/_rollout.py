@@ -132,9 +132,9 @@ def rollout_candidates(
         lambda values, *inputs: torch.func.functional_call(policy, values, inputs)
     )
 
-    def forward(values: dict[str, Tensor], observation: Tensor, so_far: Tensor) -> Tensor:
+    def forward(values: dict[str, Tensor], *inputs: Tensor) -> Tensor:
         shape = (len(next(iter(values.values()))), -1)
-        return call(values, observation.unflatten(0, shape), so_far.view(shape)).flatten(0, 1)
+        return call(values, *(each.unflatten(0, shape) for each in inputs)).flatten(0, 1)
 
     # An environment of fixed size plays one candidate at a time.
     together = count if count * episodes <= (env.max_batch_size or count * episodes) else 1

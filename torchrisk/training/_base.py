@@ -16,8 +16,8 @@ from torchrisk._checks import check_count, check_number, check_tail
 from torchrisk._distributed import first_process_value, gather_optional, process_rank
 from torchrisk._format import FORMAT_VERSION, check_format
 from torchrisk._random import derive_seed, resolve_seed
+from torchrisk._schedules import Schedule, value_at
 from torchrisk.envs import Env
-from torchrisk.optim._schedules import Schedule, value_at
 from torchrisk.policies import Policy
 from torchrisk.rollout import Episodes, rollout
 from torchrisk.rollout._gradients import trainable

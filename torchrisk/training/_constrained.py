@@ -11,12 +11,12 @@ from torch.optim import Optimizer
 
 import torchrisk.functional as RF
 from torchrisk._checks import check_choice, check_count, check_number
+from torchrisk._projection import Bounds, Projection
+from torchrisk._schedules import PowerSchedule, Schedule, value_at
 from torchrisk.envs import Env, TabularMDP
 from torchrisk.functional._recursion import Recursion
 from torchrisk.nn import GCVaRLoss, MeanLoss
 from torchrisk.nn._constraint import Multiplier
-from torchrisk.optim._projection import Bounds, Projection
-from torchrisk.optim._schedules import PowerSchedule, Schedule, value_at
 from torchrisk.policies import Policy
 from torchrisk.rollout import Episodes
 from torchrisk.rollout._gradients import trainable

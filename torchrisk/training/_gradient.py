@@ -11,8 +11,7 @@ from torch.optim import Optimizer
 from torchrisk._checks import check_number
 from torchrisk._device import wide_dtype
 from torchrisk._distributed import mean_over_processes
-from torchrisk.envs import Env
-from torchrisk.optim._projection import (
+from torchrisk._projection import (
     Bounds,
     Projection,
     all_finite,
@@ -20,7 +19,8 @@ from torchrisk.optim._projection import (
     clamp_,
     project_,
 )
-from torchrisk.optim._schedules import Schedule, value_at
+from torchrisk._schedules import Schedule, value_at
+from torchrisk.envs import Env
 from torchrisk.policies import Policy
 from torchrisk.rollout import Episodes, PolicyTilt, rollout
 from torchrisk.rollout._gradients import episode_scores, trainable

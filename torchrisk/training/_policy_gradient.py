@@ -8,10 +8,10 @@ from torch.optim import Optimizer
 
 import torchrisk.functional as RF
 from torchrisk._checks import check_type
+from torchrisk._projection import Bounds, Projection
+from torchrisk._schedules import Schedule
 from torchrisk.envs import Env
 from torchrisk.nn import GCVaRLoss, RiskLoss
-from torchrisk.optim._projection import Bounds, Projection
-from torchrisk.optim._schedules import Schedule
 from torchrisk.policies import Policy
 from torchrisk.rollout import Episodes
 from torchrisk.training._gradient import GradientModule

@@ -11,11 +11,11 @@ from torch.optim import Optimizer
 from torchrisk._checks import check_type
 from torchrisk._distributed import gather
 from torchrisk._random import derive_seed, resolve_seed
+from torchrisk._schedules import Schedule
 from torchrisk.envs import Env
 from torchrisk.nn import GCVaRLoss, RiskLoss
 from torchrisk.optim import SPSA
 from torchrisk.optim._base import GradientFreeOptimizer
-from torchrisk.optim._schedules import Schedule
 from torchrisk.policies import Policy
 from torchrisk.rollout import Episodes
 from torchrisk.rollout._gradients import trainable

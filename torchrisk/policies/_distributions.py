@@ -1,0 +1,79 @@
+"""The action distributions that a policy's output stands for."""
+
+import math
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchrisk._device import at_least_float32
+from torchrisk._random import Noise
+
+
+def per_episode(terms: Tensor) -> Tensor:
+    """Sum over everything but the first dimension."""
+    return terms if terms.ndim == 1 else terms.flatten(1).sum(1)
+
+
+class ActionDistribution(Protocol):
+    """What `Policy.action_distribution` returns. The first dimension is the batch throughout."""
+
+    def sample(self, noise: Noise) -> Tensor:
+        """An action for each episode, with every random number drawn from `noise`."""
+
+    def mode(self) -> Tensor:
+        """The action that greedy play takes."""
+
+    def log_prob(self, action: Tensor) -> Tensor:
+        """The log-probability of each episode's action, `[batch]`."""
+
+    def entropy(self) -> Tensor:
+        """The entropy of each episode's choice, `[batch]`."""
+
+
+class Categorical:
+    """Logits `[batch, ..., actions]`. Middle dimensions are independent choices."""
+
+    def __init__(self, logits: Tensor, mask: Tensor | None) -> None:
+        logits = at_least_float32(logits)
+        if mask is not None:
+            if mask.shape != logits.shape:
+                raise ValueError(
+                    f"policy must give logits shaped like the action mask, {list(mask.shape)}, "
+                    f"got {list(logits.shape)}"
+                )
+            # A finished episode may have no legal action; it may then take any.
+            logits = logits.masked_fill(~mask & mask.any(-1, keepdim=True), -math.inf)
+        self.log_probs = logits.log_softmax(-1)
+
+    def sample(self, noise: Noise) -> Tensor:
+        return noise.categorical(self.log_probs.exp())
+
+    def mode(self) -> Tensor:
+        return self.log_probs.argmax(-1)
+
+    def log_prob(self, action: Tensor) -> Tensor:
+        return per_episode(self.log_probs.gather(-1, action.unsqueeze(-1)))
+
+    def entropy(self) -> Tensor:
+        return -per_episode(self.log_probs.exp() * self.log_probs.clamp(min=-1e4))
+
+
+class Gaussian:
+    """Means and log standard deviations, stacked as `[batch, 2, action_size]`."""
+
+    def __init__(self, output: Tensor) -> None:
+        self.mean, self.log_std = at_least_float32(output).unbind(1)
+
+    def sample(self, noise: Noise) -> Tensor:
+        return self.mean + self.log_std.exp() * noise.normal(*self.mean.shape[1:])
+
+    def mode(self) -> Tensor:
+        return self.mean
+
+    def log_prob(self, action: Tensor) -> Tensor:
+        standard = (action - self.mean) * torch.exp(-self.log_std)
+        return -per_episode(standard.square() / 2 + self.log_std + math.log(2 * math.pi) / 2)
+
+    def entropy(self) -> Tensor:
+        return per_episode(self.log_std + math.log(2 * math.pi * math.e) / 2)

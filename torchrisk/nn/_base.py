@@ -84,6 +84,28 @@ class RiskLoss(nn.Module):
             risk = risk + torch.where(risk.isfinite(), term, 0).to(risk.dtype)
         return restore_dims(risk, samples, self.dim, self.keepdim)
 
+    def advantages(self, samples: Tensor, *, weights: Tensor | None = None) -> Tensor:
+        """A number for each sample, for a PPO or GRPO loop of your own. Higher is better.
+
+        `-(advantages * log_prob).mean(dim)`, over the unmasked samples, has this loss's
+        likelihood-ratio gradient. The result is detached, and zero where `weights` is.
+
+        Examples:
+            >>> from torchrisk import MeanLoss
+            >>> MeanLoss(maximize=True).advantages(torch.tensor([1.0, 2.0, 6.0]))
+            tensor([-3.0000, -1.5000,  4.5000])
+        """
+        check_inputs("samples", samples, weights=weights)
+        with torch.inference_mode(False), torch.enable_grad():
+            samples = at_least_float32(samples.detach()).clone()
+            log_prob = torch.zeros_like(samples, requires_grad=True)
+            weights = None if weights is None else weights.detach().clone()
+            (slopes,) = torch.autograd.grad(
+                self(samples, log_prob, weights=weights).sum(), log_prob
+            )
+        live = torch.ones_like(samples, dtype=torch.bool) if weights is None else weights != 0
+        return -slopes * live.sum(self.dim, keepdim=True)
+
     def _risk(self, batch: Batch) -> Tensor:
         raise NotImplementedError
 

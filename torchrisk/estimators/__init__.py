@@ -4,9 +4,9 @@ from torchrisk.estimators._asymptotic import AsymptoticCVaR, asymptotic_cvar
 from torchrisk.estimators._esscher import register_esscher
 from torchrisk.estimators._nig import NormalInverseGaussian
 from torchrisk.estimators._proposal import Proposal
+from torchrisk.estimators._recursion import HeavyTailWarning, TailEstimate
 from torchrisk.estimators._recursive import RecursiveTailRisk
 from torchrisk.estimators._tail_risk import TailRisk, estimate_tail_risk
-from torchrisk.functional._recursion import HeavyTailWarning, TailEstimate
 
 __all__ = [
     "AsymptoticCVaR",

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrisk._checks import check_number
 from torchrisk._format import FORMAT_VERSION, check_format
-from torchrisk.functional._recursion import Recursion, TailEstimate, pooled_estimate
+from torchrisk.estimators._recursion import Recursion, TailEstimate, pooled_estimate
 
 
 class RecursiveTailRisk:

@@ -18,7 +18,7 @@ from torchrisk._random import resolve_seed, seeded_globally
 from torchrisk.estimators._families import candidate_families
 from torchrisk.estimators._pilot import Psi, TailSample, run_pilot, tail_terms
 from torchrisk.estimators._proposal import Proposal, mixture_log_ratio
-from torchrisk.functional._recursion import Recursion, pooled_estimate
+from torchrisk.estimators._recursion import Recursion, pooled_estimate
 
 _SAMPLINGS = ("auto", "plain", "translation", "esscher", "location_scale")
 _BATCHES = 16

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchrisk._checks import check_number
 from torchrisk._device import at_least_float32
+from torchrisk.estimators._recursion import Recursion, TailEstimate, pooled_estimate
 from torchrisk.functional._batch import check_inputs
-from torchrisk.functional._recursion import Recursion, TailEstimate, pooled_estimate
 from torchrisk.metrics._base import RiskMetric
 
 

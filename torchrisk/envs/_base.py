@@ -78,6 +78,9 @@ class Env(nn.Module):
         """True for each legal action, `[batch, actions]`. By default None: all are legal."""
         return None
 
+    def check_policy(self, policy: Policy) -> None:
+        """Raise `ValueError` if the policy does not fit. Rollouts and trainers call it first."""
+
 
 class TiltableEnv(Env):
     """An environment that can list where a step may lead, which allows importance sampling.

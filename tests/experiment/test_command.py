@@ -138,7 +138,7 @@ def test_a_killed_run_resumes_exactly():
     code = """if True:
         from torchrisk import cli
         from torchrisk.experiment import _tracker
-        _tracker._SECONDS_BETWEEN_CHECKPOINTS = 0
+        _tracker._SECONDS_BETWEEN_CHECKPOINTS = _tracker._TRAINING_PER_SAVING = 0
         cli.main()
     """
     assert python(code, "run", TOY, "--out", "out", "--seed", "7", KILL_AT="8").returncode == -9

@@ -12,13 +12,14 @@ History = dict[str, tuple[list[int], list[float]]]
 """The steps and values of each logged metric, ready for `axes.plot(*history[name])`."""
 
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
+_TRAINING_PER_SAVING = 50  # A large model is saved less often, so that saving takes 2% of the time.
 
 
 class Tracker(Callback):
     def __init__(self, name: str, save: Callable[[Trainer], None], *, progress: bool) -> None:
         self.history: History = {}
         self._name, self._save, self._progress = name, save, progress
-        self._saved_at = time.monotonic()
+        self._due_at = time.monotonic() + _SECONDS_BETWEEN_CHECKPOINTS
 
     def state_dict(self) -> dict[str, Any]:
         return {"history": self.history}
@@ -51,10 +52,11 @@ class Tracker(Callback):
             self._bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
         self._bar.update(step - self._bar.n)
         # Saving is a collective, so the first process's clock decides for all.
-        due = time.monotonic() - self._saved_at > _SECONDS_BETWEEN_CHECKPOINTS
-        if trainer.strategy.broadcast(due):
+        started = time.monotonic()
+        if trainer.strategy.broadcast(started >= self._due_at):
             self._save(trainer)
-            self._saved_at = time.monotonic()
+            pause = _TRAINING_PER_SAVING * (time.monotonic() - started)
+            self._due_at = time.monotonic() + max(pause, _SECONDS_BETWEEN_CHECKPOINTS)
 
     def on_validation_end(self, trainer: Trainer, *args: Any) -> None:
         if not trainer.sanity_checking:

@@ -20,7 +20,11 @@ from torchrisk.experiment import _folder
 from torchrisk.experiment._options import Options, trainer_arguments
 from torchrisk.experiment._run import Run, is_first_process
 
-_EXTRA_OF = {"gymnasium": "gym", "scipy": "recipes", "skfolio": "recipes", "sklearn": "recipes"}
+_EXTRA_OF = {
+    "gymnasium": "gym",
+    **dict.fromkeys(["tokenizers", "transformers"], "transformers"),
+    **dict.fromkeys(["pandas", "plotnine", "scipy", "skfolio", "sklearn"], "recipes"),
+}
 
 
 def _load(file: Path) -> ModuleType:

@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from torchrisk import _moved  # noqa: F401
+
 if TYPE_CHECKING:
     from torchrisk.nn import (
         CPTLoss,

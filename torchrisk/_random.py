@@ -9,6 +9,9 @@ from torch import Tensor
 
 from torchrisk._checks import check_count
 
+Draw = tuple[str, tuple[int, ...], tuple[int, ...]]
+"""A request for random numbers: the name of torch's function, its first arguments, and a shape."""
+
 
 def resolve_seed(seed: int | None) -> int:
     if seed is None:
@@ -70,23 +73,24 @@ class Noise:
         self._rows = batch_size // repeats
         self._repeats = repeats
 
-    def _tile(self, block: Tensor) -> Tensor:
+    def _draw(self, draw: Draw) -> Tensor:
+        function, arguments, shape = draw
+        block = getattr(torch, function)(
+            *arguments, (self._rows, *shape), generator=self._generator, device=self.device
+        )
         return block if self._repeats == 1 else torch.cat([block] * self._repeats)
 
     def uniform(self, *shape: int) -> Tensor:
         """Uniform numbers in [0, 1), of shape `[batch_size, *shape]`."""
-        size = (self._rows, *shape)
-        return self._tile(torch.rand(size, generator=self._generator, device=self.device))
+        return self._draw(("rand", (), shape))
 
     def normal(self, *shape: int) -> Tensor:
         """Standard normal numbers, of shape `[batch_size, *shape]`."""
-        size = (self._rows, *shape)
-        return self._tile(torch.randn(size, generator=self._generator, device=self.device))
+        return self._draw(("randn", (), shape))
 
     def integers(self, high: int, *shape: int) -> Tensor:
         """Integers from 0 to `high - 1`, of shape `[batch_size, *shape]`."""
-        size = (self._rows, *shape)
-        return self._tile(torch.randint(high, size, generator=self._generator, device=self.device))
+        return self._draw(("randint", (high,), shape))
 
     def categorical(self, probabilities: Tensor) -> Tensor:
         """An index into the last dimension of `[batch_size, ..., choices]` probabilities."""

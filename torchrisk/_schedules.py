@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
-from torchrisk._checks import check_number
+from torchrisk._checks import check_count, check_number
 
 Schedule = float | Callable[[int], float]
 """A constant, or a function of the iteration number, which starts at 1."""
@@ -12,6 +12,38 @@ Schedule = float | Callable[[int], float]
 
 def value_at(schedule: Schedule, iteration: int) -> float:
     return schedule(iteration) if callable(schedule) else schedule
+
+
+def check_sizes(name: str, schedule: Schedule) -> None:
+    """A constant must be a whole number, which command lines pass as a float."""
+    if not callable(schedule):
+        whole = isinstance(schedule, float) and schedule.is_integer()
+        check_count(name, int(schedule) if whole else schedule)
+
+
+@dataclass(frozen=True)
+class LinearSchedule:
+    """A straight line from `start` at n = 1 to `end` at n = `steps`, where it stays.
+
+    Examples:
+        >>> narrowing = LinearSchedule(1.0, 0.5, 3)
+        >>> [narrowing(n) for n in (1, 2, 3, 4)]
+        [1.0, 0.75, 0.5, 0.5]
+    """
+
+    start: float
+    end: float
+    steps: int
+
+    def __post_init__(self) -> None:
+        check_number("start", self.start)
+        check_number("end", self.end)
+        check_count("steps", self.steps)
+
+    def __call__(self, iteration: int) -> float:
+        if iteration >= self.steps:
+            return self.end
+        return self.start + (self.end - self.start) * (iteration - 1) / (self.steps - 1)
 
 
 @dataclass(frozen=True)

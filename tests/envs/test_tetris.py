@@ -6,10 +6,10 @@ from torch.testing import assert_close
 from tests.envs import naive_tetris
 from tests.oracles import assert_mean
 from torchrisk.envs import Noise, Tetris
+from torchrisk.envs._tetris._games import kernel_rules, kernel_vectors
+from torchrisk.envs._tetris._kernel import evaluate
 from torchrisk.policies import LinearSoftmaxPolicy
 from torchrisk.rollout import TransitionTilt, rollout
-from torchrisk.rollout._tetris_games import kernel_rules, kernel_vectors
-from torchrisk.rollout._tetris_kernel import evaluate
 
 SIZES = [(10, 20), (4, 4), (6, 9), (9, 28)]
 

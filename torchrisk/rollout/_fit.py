@@ -6,11 +6,11 @@ from torch import Tensor
 import torchrisk.functional as RF
 from torchrisk._checks import check_tail
 from torchrisk.envs import TiltableEnv
+from torchrisk.envs._episodes import Episodes
+from torchrisk.envs._tilts import ValueFunction, outcome_values
 from torchrisk.policies import Policy
-from torchrisk.rollout._episodes import Episodes
 from torchrisk.rollout._gradients import replay_gradient, step_chunks
 from torchrisk.rollout._rollout import check_tiltable, rollout
-from torchrisk.rollout._tilts import ValueFunction, outcome_values
 
 # The most that the tilt may change the log-odds of a typical step's outcomes.
 _MAX_LOG_ODDS = 12.0

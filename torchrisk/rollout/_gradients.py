@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchrisk.envs import Env
+from torchrisk.envs._episodes import Episodes
 from torchrisk.policies import Policy
 from torchrisk.policies._base import policy_inputs
-from torchrisk.rollout._episodes import Episodes
 
 _CHUNK_ELEMENTS = 2**20
 _CHUNK_STEPS = 2**15
@@ -34,7 +34,7 @@ def step_chunks(
             yield chunk[:, 0], chunk[:, 1]
 
 
-def _step_inputs(
+def step_inputs(
     env: Env, policy: Policy, episodes: Episodes, index: tuple[Tensor, Tensor]
 ) -> tuple[Any, ...]:
     """The policy's inputs at these steps, then the mask and the action."""
@@ -55,7 +55,7 @@ def replay_gradient(
     totals = [torch.zeros_like(parameter) for parameter in parameters]
     chosen = of_log_prob != 0 if of_entropy is None else (of_log_prob != 0) | (of_entropy != 0)
     for index in step_chunks(env, episodes, chosen):
-        *inputs, mask, action = _step_inputs(env, policy, episodes, index)
+        *inputs, mask, action = step_inputs(env, policy, episodes, index)
         with torch.enable_grad():
             choices = policy.action_distribution(policy(*inputs), mask)
             total = (choices.log_prob(action) * of_log_prob[index[0]]).sum()
@@ -119,7 +119,7 @@ def episode_scores(env: Env, policy: Policy, episodes: Episodes) -> Tensor:
 
     scores = next(iter(named.values())).new_zeros(len(episodes.returns), size)
     for index in step_chunks(env, episodes, episodes.lengths > 0, size):
-        step = _step_inputs(env, policy, episodes, index)
+        step = step_inputs(env, policy, episodes, index)
         dims = (None, *(None if x is None else 0 for x in step))
         gradients = torch.func.vmap(torch.func.grad(log_prob), dims)(named, *step)
         rows = [gradient.reshape(len(index[0]), -1) for gradient in gradients.values()]

@@ -1,6 +1,5 @@
 """The entry points, which choose how episodes are played and differentiated."""
 
-import importlib.util
 from dataclasses import replace
 from functools import partial
 
@@ -8,37 +7,27 @@ import torch
 from torch import Tensor
 
 from torchrisk._checks import check_count, check_type
-from torchrisk._device import on_host
 from torchrisk._random import Noise, derive_seed, resolve_seed
-from torchrisk.envs import Env, Tetris, TiltableEnv
+from torchrisk.envs import Env, TiltableEnv
+from torchrisk.envs._episodes import Episodes, RolloutRequest, concatenate
+from torchrisk.envs._tilts import PolicyTilt, TransitionTilt
 from torchrisk.policies import LinearSoftmaxPolicy, Policy
-from torchrisk.rollout._episodes import Episodes, concatenate
+from torchrisk.rollout._compiled import Compile, check_compile
 from torchrisk.rollout._gradients import attach_gradients, trainable
 from torchrisk.rollout._play import play
-from torchrisk.rollout._tilts import PolicyTilt, TransitionTilt
+from torchrisk.rollout._wrappers import expect_backward, is_distributed, unwrap
 
 
-def check_pair(env: Env, policy: Policy) -> None:
+def check_pair(env: Env, policy: Policy) -> Policy:
+    """Return the policy without any wrapper, if it can play in this environment."""
     check_type("env", env, Env, "; wrap a Gymnasium environment in GymnasiumEnv")
-    check_type("policy", policy, Policy, "; wrap a plain network in CategoricalPolicy")
+    policy = unwrap(policy)
+    env.check_policy(policy)
+    return policy
 
 
 def check_tiltable(env: Env) -> None:
     check_type("env", env, TiltableEnv, "; only those can tilt their transitions")
-
-
-def _fits_kernel(env: Env, policy: Policy, tilt: TransitionTilt | PolicyTilt | None) -> bool:
-    # Exact types, since a subclass may change the rules that the kernel has built in.
-    return (
-        type(env) is Tetris
-        and type(policy) is LinearSoftmaxPolicy
-        and policy.return_scale is None
-        and policy.weight.shape == (len(env.FEATURES),)
-        and on_host(policy.weight)
-        and env.device.type == "cpu"
-        and (tilt is None or (isinstance(tilt, TransitionTilt) and tilt.value is None))
-        and importlib.util.find_spec("numba") is not None
-    )
 
 
 def _waves(count: int, most: int | None) -> list[int]:
@@ -56,6 +45,7 @@ def rollout(
     tilt: TransitionTilt | PolicyTilt | None = None,
     entropy: bool = False,
     record: bool = False,
+    compile: Compile = False,
 ) -> Episodes:
     """Play whole episodes. Their `returns` and `log_prob` go straight into any risk loss.
 
@@ -65,13 +55,15 @@ def rollout(
 
     Args:
         env: The environment.
-        policy: The policy, on the same device.
+        policy: The policy, on the same device. It may be compiled, or wrapped by Fabric or DDP.
         episodes: How many to play.
         seed: None draws one from the global generator.
         greedy: Take the most likely action instead of sampling.
         tilt: Sample from a proposal, and return each episode's `log_ratio`.
         entropy: Also return the policy's entropy.
         record: Also return the `trajectories`.
+        compile: Run each time step as one compiled graph, on the same random numbers. A dict holds
+            keywords for `torch.compile`. An environment's fused rollout takes precedence.
 
     Examples:
         >>> from torchrisk import GCVaRLoss
@@ -81,8 +73,9 @@ def rollout(
         >>> batch = rollout(env, MLPPolicy(env.observation_size, env.num_actions), 100)
         >>> GCVaRLoss(0.2, maximize=True)(batch.returns, batch.log_prob).backward()
     """
-    check_pair(env, policy)
+    wrapper, policy = policy, check_pair(env, policy)
     check_count("episodes", episodes)
+    compile = check_compile(compile)
     if isinstance(tilt, TransitionTilt):
         check_tiltable(env)
     elif tilt is not None:
@@ -92,12 +85,20 @@ def rollout(
     seed = resolve_seed(seed)
     differentiable = torch.is_grad_enabled() and bool(trainable(policy))
     linear = type(policy) is LinearSoftmaxPolicy
+    distributed = wrapper is not policy and is_distributed(wrapper)
+    network = policy if distributed else wrapper
 
-    if _fits_kernel(env, policy, tilt):
-        from torchrisk.rollout._tetris_games import play_tetris
-
-        batch = play_tetris(env, policy, episodes, seed, greedy, tilt, entropy, record)
-    else:
+    request = RolloutRequest(
+        episodes=episodes,
+        seed=seed,
+        greedy=greedy,
+        tilt=tilt,
+        entropy=entropy,
+        record=record,
+        differentiable=differentiable,
+    )
+    batch = env.fused_rollout(policy, request) if hasattr(env, "fused_rollout") else None
+    if batch is None:
         if isinstance(tilt, TransitionTilt) and tilt.value is None:
             assert isinstance(env, TiltableEnv)
             tilt = replace(tilt, value=env.value_function(policy))
@@ -105,6 +106,8 @@ def rollout(
             play,
             env,
             policy,
+            forward=policy if compile else network,
+            compile=compile,
             greedy=greedy,
             tilt=tilt,
             entropy=entropy,
@@ -117,11 +120,26 @@ def rollout(
                 for wave, size in enumerate(_waves(episodes, env.max_batch_size))
             ]
         )
-    return attach_gradients(env, policy, batch) if differentiable else batch
+    if not differentiable:
+        return batch
+    if batch.trajectories is None and batch._slopes is None:
+        raise ValueError(
+            f"{type(env).__name__}.fused_rollout must return trajectories when the request is "
+            "differentiable, got None"
+        )
+    if distributed:
+        expect_backward(env, wrapper, batch)
+    return attach_gradients(env, network, batch)
 
 
 def rollout_candidates(
-    env: Env, policy: Policy, candidates: dict[str, Tensor], episodes: int, seed: int, shared: bool
+    env: Env,
+    policy: Policy,
+    candidates: dict[str, Tensor],
+    episodes: int,
+    seed: int,
+    shared: bool,
+    compile: Compile = False,
 ) -> Episodes:
     """Play `episodes` for each of several parameter sets at once, in candidate-major order.
 
@@ -148,5 +166,7 @@ def rollout_candidates(
                 device=env.device,
                 repeats=together if shared else 1,
             )
-            parts.append(play(env, policy, noise, forward=partial(forward, values)))
+            parts.append(
+                play(env, policy, noise, forward=partial(forward, values), compile=compile)
+            )
     return concatenate(parts)

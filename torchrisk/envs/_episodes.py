@@ -1,4 +1,4 @@
-"""What a rollout returns."""
+"""What a rollout is asked for, and what it returns."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -6,6 +6,32 @@ from typing import Any
 
 import torch
 from torch import Tensor
+
+from torchrisk.envs._tilts import PolicyTilt, TransitionTilt
+
+
+@dataclass(frozen=True, kw_only=True)
+class RolloutRequest:
+    """The arguments of a call to `rollout`, as `Env.fused_rollout` receives them.
+
+    Attributes:
+        episodes: How many to play.
+        seed: What every random number must follow from.
+        greedy: Take the most likely action instead of sampling.
+        tilt: The proposal to sample from, if any.
+        entropy: Whether the result needs `entropy`.
+        record: Whether the caller wants the `trajectories`.
+        differentiable: Whether a gradient is wanted. It is replayed from the `trajectories`, so
+            give them in that case too.
+    """
+
+    episodes: int
+    seed: int
+    greedy: bool = False
+    tilt: TransitionTilt | PolicyTilt | None = None
+    entropy: bool = False
+    record: bool = False
+    differentiable: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,6 @@
 """Whole games of Tetris under a linear policy, sixteen placements to a vector.
 
-`envs/_tetris_features.py` is the readable form of the same bit arithmetic. Placement tables are
+`_features.py` is the readable form of the same bit arithmetic. Placement tables are
 laid out `[piece, block, column, lane]`, so that one load fetches a column of sixteen placements.
 """
 
@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from torchrisk.rollout import _simd as v
-from torchrisk.rollout._simd import LANES
+from torchrisk.envs._tetris import _simd as v
+from torchrisk.envs._tetris._simd import LANES
 
 FEATURES = 8
 # The columns of the per-game totals.
@@ -19,8 +19,14 @@ RETURN, LENGTH, ENDED, LOG_PROB, ENTROPY, LOG_TILT, SLOPES = range(7)
 TOTALS = SLOPES + 2 * FEATURES
 _ILLEGAL = np.float32(-1e30)
 
-# Without numba's runtime nothing can allocate, and no call pays for reference counts.
-_compile = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+
+def _compile(function: Any) -> Any:
+    # Without numba's runtime nothing can allocate, and no call pays for reference counts.
+    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
+    try:
+        return njit(cache=True, **options)(function)
+    except RuntimeError:  # No folder for the cache is writable.
+        return njit(**options)(function)
 
 
 @_compile

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchrisk.envs import Tetris
+from torchrisk.envs._episodes import Episodes, RolloutRequest, Trajectories
+from torchrisk.envs._tetris import _kernel as kernel
+from torchrisk.envs._tetris._env import Tetris
+from torchrisk.envs._tetris._simd import LANES
+from torchrisk.envs._tilts import TransitionTilt, mixture_log_ratio
 from torchrisk.policies import LinearSoftmaxPolicy
-from torchrisk.rollout import _tetris_kernel as kernel
-from torchrisk.rollout._episodes import Episodes, Trajectories
-from torchrisk.rollout._simd import LANES
-from torchrisk.rollout._tilts import TransitionTilt, mixture_log_ratio
 
 _TASKS_PER_THREAD = 8
 _MAX_GAMES_PER_TASK = 256
@@ -40,26 +40,16 @@ def kernel_vectors(env: Tetris) -> tuple[np.ndarray, ...]:
     return *ints, *(aligned(rows, torch.float32) for rows in (kernel.FEATURES, 1, 1))
 
 
-def play_tetris(
-    env: Any,
-    policy: Any,
-    games: int,
-    seed: int,
-    greedy: bool,
-    tilt: Any,
-    entropy: bool,
-    record: bool,
-) -> Episodes:
-    assert isinstance(env, Tetris)
-    assert isinstance(policy, LinearSoftmaxPolicy)
+def play_games(env: Tetris, policy: LinearSoftmaxPolicy, request: RolloutRequest) -> Episodes:
+    games, tilt, entropy, record = request.episodes, request.tilt, request.entropy, request.record
     assert tilt is None or isinstance(tilt, TransitionTilt)
     rules, weights = kernel_rules(env), policy.weight.detach().float().numpy()
     if not (np.abs(weights) < 1e20).all():
         raise FloatingPointError(f"policy weights must be finite and below 1e20, got {weights}")
     scores = env._scores.double().numpy()
     omega, share = (0.0, 0.0) if tilt is None else (float(tilt.omega), float(tilt.share))
-    settings = (env.horizon, bool(greedy), bool(entropy), omega, share)
-    streams = np.random.SeedSequence(seed).generate_state(games, np.uint64)
+    settings = (env.horizon, bool(request.greedy), bool(entropy), omega, share)
+    streams = np.random.SeedSequence(request.seed).generate_state(games, np.uint64)
     steps = env.horizon if record else 0
     output = (
         np.zeros((games, kernel.TOTALS)),

@@ -1,5 +1,6 @@
 """Tetris as Tamar, Glassner and Mannor play it."""
 
+import importlib.util
 import math
 from collections.abc import Callable, Sequence
 
@@ -7,10 +8,14 @@ import torch
 from torch import Tensor
 
 from torchrisk._checks import check_count, check_number
+from torchrisk._device import on_host
 from torchrisk._random import Noise
-from torchrisk.envs import _tetris_features as bits
 from torchrisk.envs._base import TiltableEnv, Transition
-from torchrisk.policies import Policy
+from torchrisk.envs._episodes import Episodes, RolloutRequest
+from torchrisk.envs._tetris import _features as bits
+from torchrisk.envs._tilts import TransitionTilt
+from torchrisk.policies import LinearSoftmaxPolicy, Policy
+from torchrisk.policies._base import policy_inputs
 
 
 class Tetris(TiltableEnv):
@@ -113,10 +118,34 @@ class Tetris(TiltableEnv):
             raise ValueError("cost=True needs an environment with costs, and Tetris has none")
 
         def value(state: Tensor) -> Tensor:
-            logits = policy(self.observe(state), self._scores.new_zeros(len(state)))
+            zeros = self._scores.new_zeros(len(state))
+            logits = policy(*policy_inputs(policy, self.observe(state), zeros, zeros, zeros.long()))
             return logits.masked_fill(~self.action_mask(state), -math.inf).amax(1)
 
         return value
+
+    def make_policy(self) -> Policy:
+        """A softmax of the features, with weights of zero."""
+        return LinearSoftmaxPolicy(len(self.FEATURES)).to(self.device)
+
+    def fused_rollout(self, policy: Policy, request: RolloutRequest) -> Episodes | None:
+        """Whole games in a numba kernel, for a plain `LinearSoftmaxPolicy` on the CPU."""
+        tilt = request.tilt
+        # Exact types, since a subclass may change the rules that the kernel has built in.
+        if (
+            type(self) is Tetris
+            and type(policy) is LinearSoftmaxPolicy
+            and policy.return_scale is None
+            and policy.weight.shape == (len(self.FEATURES),)
+            and on_host(policy.weight)
+            and self.device.type == "cpu"
+            and (tilt is None or (isinstance(tilt, TransitionTilt) and tilt.value is None))
+            and importlib.util.find_spec("numba") is not None
+        ):
+            from torchrisk.envs._tetris._games import play_games
+
+            return play_games(self, policy, request)
+        return None
 
     def render(self, state: Tensor) -> str:
         """One game's state, `[width + 1]`, as text."""

@@ -1,0 +1,141 @@
+"""Compiles one time step of a rollout as a single graph.
+
+No graph can hold a `torch.Generator`. So the first step runs eagerly and notes what it draws, and
+for each later step the same draws are made beforehand and passed in. The graph is then a pure
+function of tensors, which CUDA graphs can capture, and a seed gives the eager path's numbers.
+"""
+
+import functools
+import itertools
+import types
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrisk._device import on_host
+from torchrisk._random import Draw, Noise
+from torchrisk.rollout._step import Running, Step, Stepped
+
+Compile = bool | dict[str, Any]
+"""Whether to compile, or the keywords of `torch.compile` to do it with."""
+
+_names = itertools.count()
+
+
+def check_compile(value: Any) -> Compile:
+    if not isinstance(value, (bool, dict)):
+        raise TypeError(
+            f"compile must be True, False or a dict of torch.compile's keywords, got {value!r}"
+        )
+    return True if value == {} else value
+
+
+class _Noting(Noise):
+    def __init__(self, source: Noise) -> None:
+        self.batch_size, self.device = source.batch_size, source.device
+        self.source = source
+        self.draws: list[Draw] = []
+
+    def _draw(self, draw: Draw) -> Tensor:
+        self.draws.append(draw)
+        return self.source._draw(draw)
+
+
+class _Drawn(Noise):
+    def __init__(self, draws: tuple[Draw, ...], numbers: list[Tensor], live: Tensor) -> None:
+        # Read from a tensor, the size stays symbolic.
+        self.batch_size, self.device = live.shape[0], live.device
+        self.draws, self.numbers, self.used = draws, numbers, 0
+
+    def _draw(self, draw: Draw) -> Tensor:
+        if self.draws[self.used : self.used + 1] != (draw,):
+            raise RuntimeError("every step must make the same draws from noise as the first")
+        self.used += 1
+        return self.numbers[self.used - 1]
+
+
+def _pure_step(step: Step, now: Running, draws: tuple[Draw, ...], numbers: list[Tensor]) -> Stepped:
+    return step(now, _Drawn(draws, numbers, now["live"]))
+
+
+@functools.lru_cache(maxsize=256)
+def _graphs(*kind: Any) -> dict[str, Callable[..., Stepped] | None]:
+    """Holds the compiled step of this kind of rollout, or None once it has failed to compile."""
+    return {}
+
+
+def _compile(options: dict[str, Any]) -> Callable[..., Stepped]:
+    # torch allows each code object a few graphs, so unrelated rollouts must not share one.
+    code = _pure_step.__code__.replace(co_name=f"rollout_step_{next(_names)}")
+    return torch.compile(types.FunctionType(code, globals()), **{"fullgraph": True, **options})
+
+
+class CompiledStep:
+    """Stands in for a `Step` during one batch of episodes."""
+
+    def __init__(self, step: Step, options: Compile) -> None:
+        self._step = step
+        self._options = options if isinstance(options, dict) else {}
+        self._draws: tuple[Draw, ...] | None = None
+        self._slot: dict[str, Callable[..., Stepped] | None] = {}
+
+    def __call__(self, now: Running, noise: Noise) -> Stepped:
+        if self._draws is None:
+            noting = _Noting(noise)
+            stepped = self._step(now, noting)
+            self._draws = tuple(noting.draws)
+            return stepped
+        first = not self._slot
+        if first:
+            self._find_graph(now)
+        graph = self._slot["graph"]
+        if graph is None:
+            return self._step(now, noise)
+        numbers = [noise._draw(draw) for draw in self._draws]
+        if first:
+            for tensor in (*now.values(), *numbers):
+                torch._dynamo.maybe_mark_dynamic(tensor, 0)
+        try:
+            after, action, info = graph(self._step, now, self._draws, numbers)
+        except (
+            torch._dynamo.exc.TorchDynamoException,
+            torch._dynamo.exc.FailOnRecompileLimitHit,
+        ) as error:
+            self._give_up(str(error).strip().split("\n")[0])
+            return self._step(now, noise)
+        if on_host(action):
+            return after, action, info
+        # A CUDA graph writes its next outputs over these.
+        after = {name: tensor.clone() for name, tensor in after.items()}
+        return after, action.clone(), None if info is None else info.clone()
+
+    def _find_graph(self, now: Running) -> None:
+        step = self._step
+        self._slot = _graphs(
+            type(step.env),
+            type(step.policy),
+            type(step.tilt),
+            step.greedy,
+            step.forward is step.policy,
+            repr(self._options),
+            *((name, x.shape[1:], x.dtype, x.device) for name, x in now.items()),
+            *(x.shape for x in (*step.policy.parameters(), *step.env.buffers())),
+        )
+        if self._slot:
+            return
+        if getattr(step.env, "compilable", True):
+            self._slot["graph"] = _compile(self._options)
+        else:
+            self._give_up("its steps are not tensor operations")
+
+    def _give_up(self, reason: str) -> None:
+        self._slot["graph"] = None
+        warnings.warn(
+            f"A step of {type(self._step.env).__name__} and {type(self._step.policy).__name__} "
+            f"cannot be compiled as one graph, so it is played eagerly: {reason}. Keep `step` and "
+            "`forward` to tensor operations, with no branch on a value, or pass compile=False.",
+            stacklevel=2,
+        )

@@ -4,5 +4,13 @@ from torchrisk.training._constrained import CVaRConstrained
 from torchrisk.training._importance import ImportanceSampling
 from torchrisk.training._policy_gradient import CVaRSGD, PolicyGradient
 from torchrisk.training._search import PolicySearch
+from torchrisk.training._stall import StalledTailWarning
 
-__all__ = ["CVaRConstrained", "CVaRSGD", "ImportanceSampling", "PolicyGradient", "PolicySearch"]
+__all__ = [
+    "CVaRConstrained",
+    "CVaRSGD",
+    "ImportanceSampling",
+    "PolicyGradient",
+    "PolicySearch",
+    "StalledTailWarning",
+]

@@ -2,13 +2,14 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import torch
 from lightning import LightningModule
+from lightning.pytorch.utilities.compile import to_uncompiled
 from torch import Tensor
 
 import torchrisk.functional as RF
@@ -16,14 +17,16 @@ from torchrisk._checks import check_count, check_number, check_tail
 from torchrisk._distributed import first_process_value, gather_optional, process_rank
 from torchrisk._format import FORMAT_VERSION, check_format
 from torchrisk._random import derive_seed, resolve_seed
-from torchrisk._schedules import Schedule, value_at
+from torchrisk._schedules import Schedule, check_sizes, value_at
 from torchrisk.envs import Env
 from torchrisk.policies import Policy
 from torchrisk.rollout import Episodes, rollout
+from torchrisk.rollout._compiled import Compile, check_compile
 from torchrisk.rollout._gradients import trainable
 from torchrisk.rollout._rollout import check_pair
 
 _ITERATIONS_PER_EPOCH = 100
+_TEST_EPISODES = 1000
 
 
 def gather_episodes(batch: Episodes) -> Episodes:
@@ -42,6 +45,14 @@ class EpisodicModule(LightningModule):
     prefetching loader cannot give them a stale policy.
     """
 
+    _compile: Compile = False
+    _tail_schedule: Schedule | None = None
+    # The caller's wrapper of the policy, and that of `torch.compile(module)`. They are in tuples,
+    # so that the state dict names the policy's tensors as it does without them.
+    _wrapped: Sequence[Any] = ()
+    _compiled: Sequence[Any] = ()
+    _suspended: dict[str, Any] | None = None
+
     def __init__(
         self,
         env: Env,
@@ -51,16 +62,18 @@ class EpisodicModule(LightningModule):
         episodes: Schedule,
         validation_episodes: int,
         seed: int | None,
+        compile: Compile = False,
     ) -> None:
         super().__init__()
-        check_pair(env, policy)
+        wrapper, policy = policy, check_pair(env, policy)
+        self._wrapped = () if wrapper is policy else (wrapper,)
         if not trainable(policy):
             raise ValueError("policy must have a trainable parameter, got none")
-        if not callable(episodes):
-            check_count("episodes", episodes)
+        check_sizes("episodes", episodes)
         self.env = env
         self.policy = policy
         self.tail = check_tail(tail)
+        self._compile = check_compile(compile)
         self._episodes = episodes
         self._validation_episodes = check_count(
             "validation_episodes", validation_episodes, at_least=0
@@ -103,6 +116,21 @@ class EpisodicModule(LightningModule):
 
     def on_fit_start(self) -> None:
         self._progress["seed"] = first_process_value(self._progress["seed"], self.device)
+        self.tail = self._tail_at(self._last_iteration() or self.iteration)
+
+    def _last_iteration(self) -> int | None:
+        trainer = self.trainer
+        limits = (
+            trainer.max_steps * trainer.accumulate_grad_batches,
+            (trainer.max_epochs or 0) * _ITERATIONS_PER_EPOCH,
+        )
+        return min((limit for limit in limits if limit > 0), default=None)
+
+    def _tail_at(self, iteration: int) -> float:
+        """The tail to train on. `self.tail`, which is logged, is that of the last iteration."""
+        if self._tail_schedule is None:
+            return self.tail
+        return check_tail(value_at(self._tail_schedule, max(iteration, 1)))
 
     def _seed(self, purpose: str) -> int:
         return derive_seed(self._progress["seed"], purpose, process_rank(), self.iteration)
@@ -111,6 +139,12 @@ class EpisodicModule(LightningModule):
         return math.ceil(
             check_number("episodes", value_at(self._episodes, self.iteration), above=0)
         )
+
+    def _rollout(self, episodes: int, purpose: str, **options: Any) -> Episodes:
+        """Play by the policy as the caller wrapped it, with this iteration's seed for a purpose."""
+        policy = (*self._wrapped, *self._compiled, self.policy)[0]
+        seed = self._seed(purpose)
+        return rollout(self.env, policy, episodes, seed=seed, compile=self._compile, **options)
 
     def _count(self, batch: Episodes) -> None:
         self._progress["episodes"] += len(batch.returns)
@@ -138,8 +172,19 @@ class EpisodicModule(LightningModule):
     def setup(self, stage: str) -> None:
         if not self._validation_episodes:
             self.trainer.limit_val_batches = 0
+        if self._compiler_ctx is not None:
+            # A step is seeds and bookkeeping, so of `torch.compile(module)` only the policy gains.
+            compiler: Any = self._compiler_ctx["dynamo_ctx"]
+            self._compiled = (compiler(self.policy),)
+            to_uncompiled(self)
+
+    def teardown(self, stage: str) -> None:
+        self._compiled = ()
 
     def val_dataloader(self) -> range:
+        return range(1)
+
+    def test_dataloader(self) -> range:
         return range(1)
 
     def _statistics(self, batch: Episodes) -> dict[str, Tensor | float]:
@@ -154,21 +199,35 @@ class EpisodicModule(LightningModule):
             "truncated": (weights * batch.truncated).sum(),
         }
 
-    def on_train_batch_start(self, *args: Any) -> None:
-        self._step_in_progress = self.trainer.global_step + 1
+    def on_train_batch_end(self, *args: Any) -> None:
+        """Have the last policy validated, wherever in an epoch training stops."""
+        trainer = self.trainer
+        last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
+        if (
+            trainer.global_step == trainer.max_steps
+            or (last_epoch and trainer.is_last_batch)
+            or (trainer.should_stop and trainer.fit_loop._can_stop_early)
+        ):
+            # Lightning validates before an early stop, but only in an epoch that is due for it.
+            wanted = {"should_stop": True, "check_val_every_n_epoch": None}
+            self._suspended = {name: getattr(trainer, name) for name in wanted}
+            for name, value in wanted.items():
+                setattr(trainer, name, value)
 
-    def _logs_this_step(self) -> bool:
-        """`self.log` costs as much as a small rollout, so steps that no logger reads skip it."""
-        trainer: Any = self.trainer
-        step = self._step_in_progress
-        period = trainer.log_every_n_steps or _ITERATIONS_PER_EPOCH
-        return step % period == 0 or trainer.is_last_batch or step in (1, trainer.max_steps)
+    def _restore_trainer(self) -> None:
+        for name, value in (self._suspended or {}).items():
+            setattr(self.trainer, name, value)
+        self._suspended = None
+
+    def on_validation_epoch_start(self) -> None:
+        self._restore_trainer()
+
+    def on_train_epoch_end(self) -> None:
+        self._restore_trainer()
 
     def _log(self, stage: str, values: dict[str, Tensor | float]) -> None:
-        if stage == "train" and not self._logs_this_step():
-            return
         # The values are the same on every process already; saying so stops a warning.
-        agree = stage == "val" and self.trainer.world_size > 1
+        agree = stage != "train" and self.trainer.world_size > 1
         for name, value in values.items():
             shown = name in ("mean", "cvar") and stage == "train"
             self.log(f"{stage}/{name}", value, prog_bar=shown, batch_size=1, sync_dist=agree)
@@ -176,6 +235,11 @@ class EpisodicModule(LightningModule):
     def _validation_statistics(self, batch: Episodes) -> dict[str, Tensor | float]:
         return self._statistics(gather_episodes(batch))
 
+    def _evaluate(self, stage: str, episodes: int) -> None:
+        self._log(stage, self._validation_statistics(self._rollout(episodes, stage)))
+
     def validation_step(self, *args: Any) -> None:
-        batch = rollout(self.env, self.policy, self._validation_episodes, seed=self._seed("val"))
-        self._log("val", self._validation_statistics(batch))
+        self._evaluate("val", self._validation_episodes)
+
+    def test_step(self, *args: Any) -> None:
+        self._evaluate("test", self._validation_episodes or _TEST_EPISODES)

@@ -1,6 +1,7 @@
 """Trainers that follow a likelihood-ratio gradient: the optimizer, its schedule and projection."""
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +10,6 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchrisk._checks import check_number
-from torchrisk._device import wide_dtype
-from torchrisk._distributed import mean_over_processes
 from torchrisk._projection import (
     Bounds,
     Projection,
@@ -22,17 +21,20 @@ from torchrisk._projection import (
 from torchrisk._schedules import Schedule, value_at
 from torchrisk.envs import Env
 from torchrisk.policies import Policy
-from torchrisk.rollout import Episodes, PolicyTilt, rollout
-from torchrisk.rollout._gradients import episode_scores, trainable
+from torchrisk.rollout import Episodes, PolicyTilt
+from torchrisk.rollout._compiled import Compile
+from torchrisk.rollout._gradients import trainable
+from torchrisk.training import _natural
 from torchrisk.training._base import EpisodicModule, gather_episodes
 from torchrisk.training._importance import Sampler
 
-_MAX_NATURAL_PARAMETERS = 2048
-_FISHER_DAMPING = 1e-4
 _NATURAL_LR = 0.3
 
 
 class GradientModule(EpisodicModule):
+    # Set during a natural-gradient step.
+    _divergence: Callable[[], float] | None = None
+
     def __init__(
         self,
         env: Env,
@@ -48,6 +50,7 @@ class GradientModule(EpisodicModule):
         projection: Projection | None = None,
         validation_episodes: int = 1000,
         seed: int | None = None,
+        compile: Compile = False,
     ) -> None:
         super().__init__(
             env,
@@ -56,16 +59,18 @@ class GradientModule(EpisodicModule):
             episodes=episodes,
             validation_episodes=validation_episodes,
             seed=seed,
+            compile=compile,
         )
+        policy = self.policy
         if optimizer is not None and not callable(optimizer):
             raise TypeError(
                 f"optimizer must be a class or a function of the parameters, such as "
                 f"torch.optim.SGD, got {type(optimizer).__name__}"
             )
         size = sum(parameter.numel() for parameter in trainable(policy))
-        if natural_gradient and size > _MAX_NATURAL_PARAMETERS:
+        if natural_gradient and size > _natural.MAX_PARAMETERS:
             raise ValueError(
-                f"natural_gradient allows at most {_MAX_NATURAL_PARAMETERS:,} parameters, "
+                f"natural_gradient allows at most {_natural.MAX_PARAMETERS:,} parameters, "
                 f"got {size:,}"
             )
         if lr is None and optimizer is None:
@@ -94,11 +99,9 @@ class GradientModule(EpisodicModule):
         self._progress["iteration"] += 1
         bonus = value_at(self._entropy, self.iteration)
         tilt = None if self._sampler is None else self._sampler.tilt(self)
-        local = rollout(
-            self.env,
-            self.policy,
+        local = self._rollout(
             self._batch_size(),
-            seed=self._seed("train"),
+            "train",
             tilt=tilt,
             entropy=bonus != 0,
             record=isinstance(tilt, PolicyTilt),
@@ -109,29 +112,14 @@ class GradientModule(EpisodicModule):
         if batch.entropy is not None:
             loss = loss - bonus * batch.entropy.mean()
         if self._natural_gradient:
-            scores = episode_scores(self.env, self.policy, local)
-            scores = scores.to(wide_dtype(scores.device))
-            self._fisher = mean_over_processes(scores.T @ scores / len(scores))
-        if self._logs_this_step():
-            self._log("train", self._statistics(batch))
+            self._fisher = _natural.fisher_matrix(self, local)
+            self._divergence = _natural.divergence_meter(self, local)
+        self._log("train", self._statistics(batch))
         return loss
-
-    def _precondition(self, fisher: Tensor) -> None:
-        """Replace the gradient by the natural one, of unit length in the Fisher metric."""
-        gradients = [p.grad for p in trainable(self.policy) if p.grad is not None]
-        flat = torch.cat([gradient.flatten() for gradient in gradients]).to(fisher.dtype)
-        diagonal = fisher.diagonal()
-        damping = _FISHER_DAMPING * (diagonal + _FISHER_DAMPING * diagonal.mean()) + 1e-30
-        natural = torch.linalg.solve(fisher + damping.diag(), flat)
-        natural = natural / (natural @ flat).clamp(min=1e-30).sqrt()
-        for gradient, piece in zip(
-            gradients, natural.split([g.numel() for g in gradients]), strict=True
-        ):
-            gradient.copy_(piece.view_as(gradient))
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         if self._fisher is not None:
-            self._precondition(self._fisher)
+            _natural.precondition(self, self._fisher)
         gradients = [p.grad for p in self.parameters() if p.grad is not None]
         # A gradient scaler overflows on purpose, and skips those steps itself.
         if getattr(self.trainer.precision_plugin, "scaler", None) is None and not all_finite(
@@ -149,15 +137,29 @@ class GradientModule(EpisodicModule):
         clamp_(trainable(self.policy), self._bounds)
         project_(trainable(self.policy), self._projection)
 
+    def _limit_divergence(self, optimizer: Optimizer, start: list[Tensor]) -> None:
+        measure, self._divergence = self._divergence, None
+        assert measure is not None
+        limit = math.inf
+        # Only under SGD does the step size stand for a divergence.
+        if isinstance(optimizer, torch.optim.SGD):
+            group = optimizer.param_groups[0]
+            limit = (float(group["lr"]) / max(1 - group["momentum"], 1e-3)) ** 2 / 2
+        self._log("train", {"kl": _natural.back_off(trainable(self.policy), start, measure, limit)})
+
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         optimizer = self.trainer.optimizers[0]
-        # Only a caller's projection can fail once the optimizer's own state has moved.
-        before = None if self._projection is None else copy.deepcopy(optimizer.state_dict())
+        # Only a caller's projection or policy can fail once the optimizer's own state has moved.
+        may_fail = self._projection is not None or self._natural_gradient
+        before = copy.deepcopy(optimizer.state_dict()) if may_fail else None
+        start = [p.detach().clone() for p in trainable(self.policy) if self._natural_gradient]
         with self._all_or_nothing():
             # Lightning runs `training_step` and the backward pass inside this call.
             super().optimizer_step(*args, **kwargs)
             try:
                 with torch.no_grad():
+                    if self._natural_gradient:
+                        self._limit_divergence(optimizer, start)
                     self._after_step()
             except BaseException:
                 if before is not None:

@@ -86,7 +86,7 @@ class Sampler:
             omega = fit_tilt(
                 env,
                 module.policy,
-                module.tail,
+                module._tail_at(module.iteration),
                 episodes=options.fit_episodes,
                 value=value,
                 cost=self.cost,
@@ -144,7 +144,7 @@ class Sampler:
         module._log("train", {"ess": effective_size(batch.log_ratio), "tail_ess": tail_size})
 
         # A strong tilt lowers the whole batch's size by design; only the tail's matters.
-        plain = module.tail * len(batch.returns)
+        plain = module._tail_at(module.iteration) * len(batch.returns)
         collapsed = plain >= 1 and tail_size < max(plain / 2, min(plain, 1.5))
         streak = module._progress["collapsed"] = collapsed * (
             module._progress.get("collapsed", 0) + 1

@@ -9,17 +9,24 @@ from torch.optim import Optimizer
 import torchrisk.functional as RF
 from torchrisk._checks import check_type
 from torchrisk._projection import Bounds, Projection
-from torchrisk._schedules import Schedule
+from torchrisk._schedules import Schedule, value_at
 from torchrisk.envs import Env
 from torchrisk.nn import GCVaRLoss, RiskLoss
 from torchrisk.policies import Policy
 from torchrisk.rollout import Episodes
+from torchrisk.rollout._compiled import Compile
 from torchrisk.training._gradient import GradientModule
 from torchrisk.training._importance import ImportanceSampling, Sampler
+from torchrisk.training._stall import watch_tail
 
 
 def logged_tail(risk: RiskLoss, tail: float | None) -> float:
     check_type("risk", risk, RiskLoss, "; for example CVaRLoss(0.1, maximize=True)")
+    if callable(tail):
+        raise TypeError(
+            f"tail must be a number, since here it leaves the risk as it is, got {tail!r}; "
+            "CVaRSGD takes a schedule"
+        )
     return getattr(risk, "tail", 0.05) if tail is None else tail
 
 
@@ -40,7 +47,8 @@ class PolicyGradient(GradientModule):
             that is given. None is Adam, or SGD for natural gradients.
         entropy: The weight of an entropy bonus, in units of reward, or its schedule.
         natural_gradient: Precondition by the episodes' Fisher matrix, and normalise, so that an SGD
-            step has a KL divergence of about `lr ** 2 / 2` an episode. For small policies.
+            step has a KL divergence of about `lr ** 2 / 2` an episode. The divergence is measured
+            and logged as `train/kl`, and a step that exceeds this is shortened. For small policies.
         bounds: `(low, high)` for the policy's parameters.
         projection: Takes the list of the policy's parameters after each step, and moves them into
             the feasible set in place.
@@ -48,6 +56,7 @@ class PolicyGradient(GradientModule):
         tail: The tail that is logged and importance-sampled. None is the risk's own, or 0.05.
         validation_episodes: Episodes for each validation. 0 turns it off.
         seed: None draws one from the global generator.
+        compile: Compile each time step of the episodes, as `rollout` does.
     """
 
     def __init__(
@@ -67,6 +76,7 @@ class PolicyGradient(GradientModule):
         tail: float | None = None,
         validation_episodes: int = 1000,
         seed: int | None = None,
+        compile: Compile = False,
     ) -> None:
         super().__init__(
             env,
@@ -81,6 +91,7 @@ class PolicyGradient(GradientModule):
             projection=projection,
             validation_episodes=validation_episodes,
             seed=seed,
+            compile=compile,
         )
         self.risk = risk
         if importance_sampling:
@@ -88,8 +99,11 @@ class PolicyGradient(GradientModule):
 
     def _loss(self, local: Episodes, batch: Episodes) -> Tensor:
         if self._sampler is not None:
-            threshold = RF.value_at_risk(-batch.returns, self.tail, log_ratio=batch.log_ratio)
+            threshold = RF.value_at_risk(
+                -batch.returns, self._tail_at(self.iteration), log_ratio=batch.log_ratio
+            )
             self._sampler.observe(self, local, batch, threshold)
+        watch_tail(self, self.risk, batch)
         given = local if self.risk.sync_dist else batch
         samples = given.returns if self.risk.maximize else -given.returns
         return self.risk(samples, given.log_prob, log_ratio=given.log_ratio)
@@ -105,7 +119,9 @@ class CVaRSGD(PolicyGradient):
     Args:
         env: The environment.
         policy: The policy, which is trained in place.
-        tail: The probability mass of the worst episodes.
+        tail: The probability mass of the worst episodes, or its schedule, which is logged as
+            `train/tail`. VaR and CVaR are logged at the tail of the run's last iteration
+            throughout, so that steps can be compared.
         episodes: Episodes an iteration on each process, or a schedule of them.
         unbiased: False gives the paper's equation (6). See `GCVaRLoss`.
         seed: None draws one from the global generator.
@@ -117,11 +133,21 @@ class CVaRSGD(PolicyGradient):
         env: Env,
         policy: Policy,
         *,
-        tail: float,
+        tail: Schedule,
         episodes: Schedule = 1024,
         unbiased: bool = True,
         seed: int | None = None,
         **options: Any,
     ) -> None:
-        risk = GCVaRLoss(tail, maximize=True, unbiased=unbiased)
+        risk = GCVaRLoss(value_at(tail, 1), maximize=True, unbiased=unbiased)
         super().__init__(env, policy, risk, episodes=episodes, seed=seed, **options)
+        self._tail_schedule = tail if callable(tail) else None
+
+    def _loss(self, local: Episodes, batch: Episodes) -> Tensor:
+        if self._tail_schedule is not None:
+            tail = self._tail_at(self.iteration)
+            self.risk.tail = tail
+            if self._last_iteration() is None:
+                self.tail = tail
+            self._log("train", {"tail": tail})
+        return super()._loss(local, batch)

@@ -18,10 +18,12 @@ from torchrisk.optim import SPSA
 from torchrisk.optim._base import GradientFreeOptimizer
 from torchrisk.policies import Policy
 from torchrisk.rollout import Episodes
+from torchrisk.rollout._compiled import Compile
 from torchrisk.rollout._gradients import trainable
 from torchrisk.rollout._rollout import rollout_candidates
 from torchrisk.training._base import EpisodicModule, gather_episodes
 from torchrisk.training._policy_gradient import logged_tail
+from torchrisk.training._stall import watch_tail
 
 
 class PolicySearch(EpisodicModule):
@@ -40,6 +42,7 @@ class PolicySearch(EpisodicModule):
         tail: The tail that is logged. None is the risk's own, or 0.05.
         validation_episodes: Episodes for each validation. 0 turns it off.
         seed: None draws one from the global generator.
+        compile: As for `rollout`.
     """
 
     def __init__(
@@ -53,6 +56,7 @@ class PolicySearch(EpisodicModule):
         tail: float | None = None,
         validation_episodes: int = 1000,
         seed: int | None = None,
+        compile: Compile = False,
     ) -> None:
         super().__init__(
             env,
@@ -61,6 +65,7 @@ class PolicySearch(EpisodicModule):
             episodes=episodes,
             validation_episodes=validation_episodes,
             seed=seed,
+            compile=compile,
         )
         if trainable(risk) or isinstance(risk, GCVaRLoss):
             raise ValueError(f"risk must need no gradient, got {risk!r}; use CVaRLoss")
@@ -100,7 +105,7 @@ class PolicySearch(EpisodicModule):
             # The optimizer seeds the global generator for each step and process.
             seed, candidates = resolve_seed(None), dict(zip(names, stacks, strict=True))
             batch = rollout_candidates(
-                self.env, self.policy, candidates, self._batch_size(), seed, shared
+                self.env, self.policy, candidates, self._batch_size(), seed, shared, self._compile
             )
             played.append(gather_episodes(batch))
             self._count(played[-1])
@@ -109,5 +114,6 @@ class PolicySearch(EpisodicModule):
         with self._all_or_nothing():
             self._progress["iteration"] += 1
             loss = optimizer.step(batched=evaluate)
+            watch_tail(self, self.risk, played[-1])
         self._log("train", {**self._statistics(played[-1]), "loss": loss})
         return loss

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torchrisk._checks import check_count, check_number, check_tail
+from torchrisk.estimators._diagnostics import KEPT_TERMS, HeavyTailWarning, heavy_tail_index
 from torchrisk.functional._batch import check_inputs
 from torchrisk.functional._measures import value_at_risk
 
-_KEPT_TERMS = 2000
 _SCALARS = (
     "count",
     "threshold",
@@ -27,10 +27,6 @@ _SCALARS = (
     "mean",
     "squares",
 )
-
-
-class HeavyTailWarning(UserWarning):
-    """The tail is so heavy that the normal confidence interval cannot be trusted."""
 
 
 class TailEstimate(NamedTuple):
@@ -66,7 +62,7 @@ class Recursion:
         self.count = self.threshold = self.cvar = self.excess = self.spread = 0.0
         self.hit_moment = self.exceedances = self.mean_threshold = self.mean = self.squares = 0.0
         self.waiting = torch.zeros(2, 0, dtype=torch.float64)
-        self.largest = torch.zeros(_KEPT_TERMS, dtype=torch.float64)
+        self.largest = torch.zeros(KEPT_TERMS, dtype=torch.float64)
 
     def pack(self) -> Tensor:
         """The state as one vector of fixed length."""
@@ -78,7 +74,7 @@ class Recursion:
     def unpacked(self, state: Tensor) -> "Recursion":
         """A recursion with these settings and the given state."""
         other = copy.copy(self)
-        sizes = [1 + len(_SCALARS), _KEPT_TERMS, 2 * self.warmup]
+        sizes = [1 + len(_SCALARS), KEPT_TERMS, 2 * self.warmup]
         scalars, other.largest, waiting = state.cpu().double().split(sizes)
         held, *values = scalars.tolist()
         other.waiting = waiting.view(2, -1)[:, : int(held)]
@@ -165,17 +161,7 @@ class Recursion:
         self.squares += float((terms - term).square().sum()) + shift * shift * size * (1 - share)
         if hit > 0:
             self.exceedances += int(hits.count_nonzero())
-            self.largest = torch.cat([self.largest, terms.abs()]).topk(_KEPT_TERMS).values
-
-
-def _pareto_shape(largest: Tensor) -> float:
-    """The generalised Pareto shape of descending values, by probability-weighted moments."""
-    excesses = largest[largest > largest[-1]] - largest[-1]
-    if len(excesses) < len(largest) / 2:
-        return 0.0  # Mostly ties: a few atoms, not a heavy tail.
-    survival = (torch.arange(len(excesses)) + 0.35) / len(excesses)
-    mean, weighted = excesses.mean(), (excesses * survival).mean()
-    return float(2 - mean / (mean - 2 * weighted))
+            self.largest = torch.cat([self.largest, terms.abs()]).topk(KEPT_TERMS).values
 
 
 def pooled_estimate(recursions: Sequence[Recursion], confidence: float) -> TailEstimate:
@@ -191,16 +177,12 @@ def pooled_estimate(recursions: Sequence[Recursion], confidence: float) -> TailE
     error = math.sqrt(squares / (count - 1) / count) if count > 1 else math.inf
     margin = NormalDist().inv_cdf((1 + confidence) / 2) * error
 
-    kept = min(_KEPT_TERMS, int(exceedances) // 2)
-    if kept >= 20:
-        shape = _pareto_shape(torch.cat([run.largest for run in runs]).topk(kept).values)
-        # From 1/3 the third moment is infinite and coverage decays; from 1/2 the variance is too.
-        if shape > max(1 / 3, 3.5 / math.sqrt(kept)):
-            warnings.warn(
-                f"The tail is too heavy for a valid confidence interval (tail index about "
-                f"{1 / shape:.1f}), so cvar_interval is probably too narrow. Importance sampling "
-                "with a heavier-tailed proposal, such as an Esscher tilt, can repair it.",
-                HeavyTailWarning,
-                stacklevel=3,
-            )
+    if index := heavy_tail_index(torch.cat([run.largest for run in runs]), exceedances):
+        warnings.warn(
+            f"The tail is too heavy for a valid confidence interval (tail index about "
+            f"{index:.1f}), so cvar_interval is probably too narrow. Importance sampling "
+            "with a heavier-tailed proposal, such as an Esscher tilt, can repair it.",
+            HeavyTailWarning,
+            stacklevel=3,
+        )
     return TailEstimate(var, cvar, (cvar - margin, cvar + margin))

@@ -16,7 +16,7 @@ from tests.training.trainers import TRAINERS, make
 from torchrisk import CVaRLoss, RiskConstraint
 from torchrisk.metrics import CVaR, RecursiveCVaR
 from torchrisk.rollout import rollout
-from torchrisk.training import _gradient
+from torchrisk.training import _base
 
 pytestmark = pytest.mark.xdist_group("distributed")
 SPLITS = {"equal": 10, "unequal": 3, "empty": 0}
@@ -45,10 +45,11 @@ def train(name, rank):
 
     def recorded(*args, **options):
         batch = rollout(*args, **options)
-        played.append(batch.returns)
+        if batch.log_prob.requires_grad:
+            played.append(batch.returns)
         return batch
 
-    _gradient.rollout = recorded
+    _base.rollout = recorded
     logged = fit(module, 10, strategy="ddp", devices=2).callback_metrics
     return {"state": module.state_dict(), "logged": dict(logged), "played": played}
 

@@ -56,6 +56,7 @@ class Config:
 
     Args:
         tail: The share of each prompt's worst completions.
+        narrowing: The share of the steps over which the tail narrows from 1.
         kl: The KL divergence from the original model, in nats a completion, for both objectives.
         steps: Adam steps for each objective.
         lr: Their first size.
@@ -69,6 +70,7 @@ class Config:
     """
 
     tail: float = 0.25
+    narrowing: float = 0.4
     kl: float = 2.5
     steps: int = 100
     lr: float = 4e-4
@@ -108,6 +110,10 @@ class Tuner(LightningModule):
         prompts = [TRAIN[index] for index in torch.randint(len(TRAIN), (config.prompts,))]
         texts, log_prob, kl = writer(self.top, prompts, config.completions, config.tokens)
         rewards = judge(texts).view_as(log_prob)
+        if isinstance(self.risk, GCVaRLoss) and config.narrowing:
+            # At first the worst completions are all equally bad, and show no way up.
+            left = max(1 - self.global_step / (config.narrowing * self.trainer.max_steps), 0)
+            self.risk.tail = config.tail + (1 - config.tail) * left
         risk = self.risk(rewards, log_prob).mean()  # One risk for each prompt's completions.
 
         # The penalty is quadratic, and its weight drifts until the KL is the one asked for.
@@ -163,6 +169,8 @@ def main(config: Config, run: Run) -> Results:
     for name in ("kl", "lr", "prompts", "completions", "tokens", "test_completions"):
         if not getattr(config, name) > 0:
             raise ValueError(f"{name} must be positive, got {getattr(config, name)}")
+    if not 0 <= config.narrowing <= 1:
+        raise ValueError(f"narrowing must be from 0 to 1, got {config.narrowing}")
     risks = {
         "mean": MeanLoss(maximize=True, dim=1),
         "cvar": GCVaRLoss(config.tail, maximize=True, dim=1),

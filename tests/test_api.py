@@ -15,6 +15,7 @@ from torchrisk.cli import _recipes
 
 ROOT = Path(__file__).parents[1]
 MODULES = ["torchrisk", *(f"torchrisk.{name}" for name in (*torchrisk._SUBPACKAGES, "experiment"))]
+MODULES += ["torchrisk.experiment.prices"]
 MADE_BY_THE_LIBRARY = ("Proposal", "Run")
 
 

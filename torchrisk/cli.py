@@ -79,7 +79,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
     try:
         file = _find(arguments.name)
-        for package in ("jsonargparse", "matplotlib"):
+        for package in ("jsonargparse", "matplotlib", "charset_normalizer"):
             if importlib.util.find_spec(package) is None:
                 raise ImportError(missing_extra(package, "recipes"))
         from torchrisk.experiment._launch import launch

@@ -8,6 +8,8 @@ import pytest
 import torch
 
 from torchrisk.cli import main
+from torchrisk.experiment import Run
+from torchrisk.experiment._options import read_file
 
 ROOT = Path(__file__).parents[2]
 TOY = str(Path(__file__).with_name("toy_recipe.py"))
@@ -33,6 +35,8 @@ def test_listing_and_help_import_nothing_heavy():
     code = """if True:
         import contextlib, sys
         from torchrisk.cli import main
+from torchrisk.experiment import Run
+from torchrisk.experiment._options import read_file
         for arguments in (["list"], ["--help"], ["run", "--help"]):
             with contextlib.suppress(SystemExit):
                 main(arguments)
@@ -82,6 +86,39 @@ def test_a_configuration_reads_however_it_was_saved(encoding, text):
     Path("saved").write_bytes(text.encode(encoding))
     config = run("--config", "saved")["config"]
     assert (config["lr"], config["steps"]) == (0.001, 2)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("# 学習率を下げる。\nlr: 0.1  # 表示\n", "shift_jis"),
+        ("# Шаг обучения\nlr: 0.1\n", "cp1251"),
+        ("lr:\xa00.1\n", "utf-8"),
+        ("lr\xa0:\u30000.1\xa0# note\n", "utf-8"),
+    ],
+)
+def test_comments_and_spaces_of_other_scripts(text, encoding):
+    Path("a.yaml").write_bytes(text.encode(encoding))
+    assert read_file(Path("a.yaml")) == {"lr": 0.1}
+
+
+def test_a_guess_that_affects_a_value_is_announced():
+    Path("a.yaml").write_bytes("out: résumé\xa02".encode("cp1252"))
+    with pytest.warns(UserWarning, match="as cp1252"):
+        assert read_file(Path("a.yaml")) == {"out": "résumé\xa02"}
+
+
+def test_a_table_never_replaces_a_file_of_the_user():
+    def save(mode, name):
+        Run(Path("out"), {}, {}, mode).save_table(name, {"a": {"x": 1.0}})
+
+    save("new", "first")
+    save("resume", "first")
+    Path("out/mine.csv").write_text("mine")
+    with pytest.raises(ValueError, match="mine.csv is not this run's"):
+        save("overwrite", "mine")
+    assert [path.read_text() for path in Path("out").glob("*.csv")] == ["mine"]
 
 
 @pytest.mark.parametrize(

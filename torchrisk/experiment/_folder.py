@@ -1,27 +1,17 @@
-"""A run's folder: which one it is, and how files get into it whole."""
+"""A run's folder: which one it is, and which files in it are the run's."""
 
 import itertools
-import os
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
+
+from torchrisk._files import atomically
 
 CONFIG, RESULTS, REPORT = "config.yaml", "results.json", "report.png"
 LOGS, CHECKPOINTS = "logs", "checkpoints"
 _CONTENTS = (CONFIG, RESULTS, REPORT, LOGS, CHECKPOINTS)
 _ROOT = Path("runs")
-
-
-@contextmanager
-def atomically(path: Path) -> Iterator[Path]:
-    """A temporary name beside `path`, which replaces it once the block succeeds."""
-    temporary = path.with_name(f".partial-{path.name}")
-    try:
-        yield temporary
-        os.replace(temporary, path)
-    finally:
-        temporary.unlink(missing_ok=True)
+_TABLES = Path(LOGS, "tables.txt")  # The names of the files that the recipe chose.
 
 
 def write_text(path: Path, text: str) -> None:
@@ -55,9 +45,24 @@ def check_unused(folder: Path) -> None:
         )
 
 
+def _tables(folder: Path) -> list[str]:
+    record = folder / _TABLES
+    return record.read_text(encoding="utf-8").splitlines() if record.exists() else []
+
+
+def claim(folder: Path, name: str) -> Path:
+    """The path of a table, which from now on counts as the run's own."""
+    if name not in _tables(folder):
+        if (folder / name).exists():
+            raise ValueError(f"{folder / name} is not this run's; move it, and pass --resume")
+        write_text(folder / _TABLES, "\n".join([*_tables(folder), name]))
+    return folder / name
+
+
 def clear(folder: Path) -> None:
     """Remove a run's own files, and nothing else."""
-    for path in (folder / name for name in _CONTENTS):
+    tables = [path for path in folder.glob("*.csv") if path.name in _tables(folder)]
+    for path in (*tables, *(folder / name for name in _CONTENTS)):
         if path.is_dir():
             shutil.rmtree(path)
         else:

@@ -23,6 +23,7 @@ from torchrisk.experiment._run import Run, is_first_process
 _EXTRA_OF = {
     "gymnasium": "gym",
     **dict.fromkeys(["tokenizers", "transformers"], "transformers"),
+    **dict.fromkeys(["babel", "openpyxl"], "recipes"),
     **dict.fromkeys(["pandas", "plotnine", "scipy", "skfolio", "sklearn"], "recipes"),
 }
 
@@ -58,11 +59,12 @@ def _resumed(options: Options, folder: Path, sources: list[dict[str, Any]]) -> d
     return after
 
 
-def _quieten_lightning() -> None:
+def _quieten_libraries() -> None:
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", category=PossibleUserWarning)
     warnings.filterwarnings("ignore", message=".*LeafSpec")
+    warnings.filterwarnings("ignore", message="Glyph .* missing from font")  # One for each letter.
 
 
 def launch(file: Path, arguments: Sequence[str]) -> None:
@@ -92,7 +94,7 @@ def launch(file: Path, arguments: Sequence[str]) -> None:
 
     del settings["out"]
     run = Run(folder, {"format": FORMAT_VERSION, "recipe": name, **settings}, trainer, mode)
-    _quieten_lightning()
+    _quieten_libraries()
     torch.manual_seed(run.seed())
     try:
         run._finish(recipe.main(config, run))

@@ -5,6 +5,7 @@ import difflib
 import inspect
 import json
 import re
+import warnings
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import fields
@@ -17,6 +18,7 @@ from jsonargparse import ArgumentError, ArgumentParser, Namespace
 from lightning import Trainer
 
 from torchrisk._format import check_format
+from torchrisk.experiment._text import decode
 
 _TRAINER_KEYS = list(inspect.signature(Trainer).parameters)
 _SWITCHES = {
@@ -39,6 +41,10 @@ class _Loader(yaml.SafeLoader):
 _Loader.add_implicit_resolver(
     "tag:yaml.org,2002:float", re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), "-+.0123456789"
 )
+# Options are plain data, so a date stays as it was typed.
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_scalar)
+# Around keys and values, where text copied from a web page has no-break spaces.
+_LAYOUT = re.compile(r"^[\s-]+|\s*:\s+|\s+(?=#|$)", re.MULTILINE)
 
 
 def _check_key(key: Any, known: Collection[str], place: str, prefix: str = "") -> None:
@@ -48,24 +54,23 @@ def _check_key(key: Any, known: Collection[str], place: str, prefix: str = "") -
         raise ValueError(f"unknown option '{prefix}{key}' {place}; {hint}")
 
 
-def _decode(data: bytes) -> str:
-    try:
-        return data.decode(json.detect_encoding(data))
-    except UnicodeDecodeError:
-        return data.decode("cp1252")  # What Windows editors call ANSI.
+def _plain_spaces(text: str) -> str:
+    return _LAYOUT.sub(lambda found: re.sub(r"[^\S\r\n]", " ", found[0]), text.expandtabs(2))
 
 
 def read_file(path: Path) -> dict[str, Any]:
     try:
-        text = _decode(path.read_bytes())
+        text, guess = decode(path.read_bytes())
         try:
             content = json.loads(text)  # JSON may be indented with tabs, which YAML refuses.
         except json.JSONDecodeError:
-            content = yaml.load(text.expandtabs(2), _Loader)
-    except (OSError, UnicodeDecodeError, yaml.YAMLError) as error:
+            content = yaml.load(_plain_spaces(text), _Loader)
+    except (OSError, yaml.YAMLError) as error:
         raise ValueError(f"cannot read the configuration {path}: {error}") from None
     if not isinstance(content, dict | None):
         raise ValueError(f"the configuration {path} must map options to values, got {content!r}")
+    if guess and not str(content).isascii():
+        warnings.warn(f"read {path} as {guess}, a guess; save it as UTF-8", stacklevel=2)
     return content or {}
 
 

@@ -1,7 +1,9 @@
 """The handle through which a recipe trains, reports and resumes."""
 
+import csv
 import json
 import math
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -15,6 +17,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from matplotlib.figure import Figure
 
 from torchrisk._checks import check_count
+from torchrisk._files import atomically
 from torchrisk._format import FORMAT_VERSION, check_format
 from torchrisk._random import derive_seed
 from torchrisk.experiment import _folder
@@ -31,8 +34,17 @@ def is_first_process() -> bool:
     return getattr(rank_zero_only, "rank", 0) == 0
 
 
+def _columns(results: Results) -> list[str]:
+    return list(dict.fromkeys(column for row in results.values() for column in row))
+
+
+def _as_text(name: str) -> str:
+    """Spreadsheets run a cell that starts like a formula, even in quotes."""
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
+
+
 def _table(results: Results) -> str:
-    columns = list(dict.fromkeys(column for row in results.values() for column in row))
+    columns = _columns(results)
     lines = [["", *columns]]
     for name, row in results.items():
         lines.append([name, *(f"{row[c]:.5g}" if c in row else "" for c in columns)])
@@ -99,7 +111,7 @@ class Run:
         def save(trainer: Trainer) -> None:
             if not trainer.is_global_zero:  # It takes part, and writes nothing.
                 return trainer.save_checkpoint(path, weights_only=False)
-            with _folder.atomically(path) as temporary:
+            with atomically(path) as temporary:
                 trainer.save_checkpoint(temporary, weights_only=False)
 
         options = {
@@ -133,7 +145,7 @@ class Run:
         value = compute()
         self.note(f"{stage}: done after {time.perf_counter() - self._started:.0f} s")
         if is_first_process():
-            with _folder.atomically(path) as temporary:
+            with atomically(path) as temporary:
                 torch.save({"format": FORMAT_VERSION, "value": value}, temporary)
         return value
 
@@ -141,9 +153,28 @@ class Run:
         """Print a line, and keep it in `logs/run.log`."""
         if is_first_process():
             self._open()
-            print(text, flush=True)
+            encoding = sys.stdout.encoding or "utf-8"
+            print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
             with (self._folder / _folder.LOGS / "run.log").open("a", encoding="utf-8") as log:
                 print(text, file=log)
+
+    def save_table(self, name: str, table: Results, *, label: str = "") -> None:
+        """Write `NAME.csv`, in which the names of the rows stay text. `label` heads them."""
+        if not is_first_process():
+            return
+        self._open()
+        columns = _columns(table)
+        with (
+            atomically(_folder.claim(self._folder, f"{name}.csv")) as temporary,
+            # Excel needs the byte-order mark to read UTF-8.
+            temporary.open("w", encoding="utf-8-sig", newline="") as file,
+        ):
+            writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+            writer.writerow(map(_as_text, [label, *columns]))
+            for key, row in table.items():
+                writer.writerow([_as_text(key), *(row.get(column, "") for column in columns)])
+        if changed := [key for key in table if _as_text(key) != key]:
+            self.note(f"{name}.csv has an apostrophe before {changed}, which look like formulas")
 
     def panels(self, title: str, columns: int, *, rows: int = 1) -> list[Any]:
         """The Matplotlib axes of `report.png`, row by row."""
@@ -156,7 +187,7 @@ class Run:
             return
         results = {name: {k: float(v) for k, v in row.items()} for name, row in results.items()}
         self.note(f"\n{_table(results)}\n")
-        with _folder.atomically(self._folder / _folder.REPORT) as temporary:
+        with atomically(self._folder / _folder.REPORT) as temporary:
             self._figure.savefig(temporary, dpi=90)
         # JSON has no NaN or infinity.
         finite = {

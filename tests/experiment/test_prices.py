@@ -1,0 +1,279 @@
+import csv
+import json
+import zipfile
+from datetime import date, datetime
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from scipy.optimize import linprog
+
+from torchrisk.cli import main
+from torchrisk.experiment.prices import _cells, read_date, read_returns
+
+NAMES = ["Nestlé", "005930", "NA"]
+DAYS = list(pd.bdate_range("2021-01-04", periods=60).date)
+STEPS = np.random.default_rng(0).normal(0, 0.01, (60, 3))
+PRICES = ([100, 1234.5, 20] * np.exp(STEPS.cumsum(0))).round(2)
+
+
+@pytest.fixture(autouse=True)
+def _in_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def rows(day=str, price=str, names=NAMES):
+    body = [[day(d), *map(price, row)] for d, row in zip(DAYS, PRICES.tolist(), strict=True)]
+    return [["Date", *names], *body]
+
+
+def changed(*cells):
+    table = rows()
+    for line, column, text in cells:
+        table[line - 1][column] = text
+    return table
+
+
+def saved(table, separator=",", encoding="utf-8"):
+    with open("prices.csv", "w", encoding=encoding, newline="") as file:
+        csv.writer(file, delimiter=separator).writerows(table)
+    return "prices.csv"
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    for name, table in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in table:
+            sheet.append(row)
+    book.save("prices.xlsx")
+    return "prices.xlsx"
+
+
+def check(path, *, kept=slice(None), note="", names=NAMES, **options):
+    """The file gives the returns between the kept days, and says `note`."""
+    returns, notes = read_returns(path, **options)
+    prices = PRICES[kept]
+    assert list(returns.index.date) == list(np.array(DAYS)[kept][1:])
+    assert sorted(returns.columns) == sorted(names)
+    np.testing.assert_allclose(returns[names], prices[1:] / prices[:-1] - 1, atol=1e-12)
+    assert note in "\n".join(notes)
+    return notes
+
+
+def test_a_clean_file_needs_no_remark():
+    assert check(saved(rows())) == []
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        *("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%m/%d/%y", "%y-%m-%d", "%Y/%m/%d", "%Y%m%d"),
+        *("%d-%b-%y", "%B %d, %Y", "%A, %dth of %B %Y", "%d%b%Y", "%Y年%m月%d日"),
+        *("%Y-%m-%d 00:00:00-05:00", "%Y-%m-%dT23:30:00.000Z", "%m/%d/%Y 4:00 PM", "%c"),
+        lambda day: f"{day.day}. {['Jänner', 'Feb.', 'März'][day.month - 1]} {day.year}",
+        lambda day: f"mar. {day.day} de {['enero', 'febrero', 'marzo'][day.month - 1]} de 2021",
+        lambda day: (day - date(1899, 12, 30)).days,
+        lambda day: (day - date(1970, 1, 1)).days * 86_400_000,
+    ],
+)
+def test_dates_in_any_spelling(spelling):
+    check(saved(rows(spelling if callable(spelling) else lambda day: day.strftime(spelling))))
+
+
+@pytest.mark.parametrize("separator", ",;\t| ")
+@pytest.mark.parametrize("marks", [".,", ",.", ",\xa0", ".'"])
+def test_separators_and_decimal_marks(separator, marks):
+    swap = str.maketrans(".,", marks)
+    check(saved(rows(price=lambda price: f"{price:,}".translate(swap)), separator))
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1e3])
+def test_the_unit_of_the_prices_does_not_matter(factor):
+    check(saved(rows(price=lambda price: f"${price * factor}")))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names", "note"),
+    [
+        ("utf-8-sig", NAMES, ""),
+        ("utf-16", NAMES, ""),
+        ("cp1252", NAMES, "cp1252"),
+        ("cp1251", ["Сбербанк", "Газпром", "Норильский никель"], "cp1251"),
+        ("cp932", ["トヨタ自動車", "ソニーグループ", "任天堂"], "cp932"),
+    ],
+)
+def test_encodings(encoding, names, note):
+    check(saved(rows(names=names), ";", encoding), names=names, note=note)
+
+
+def test_a_wrong_guess_of_the_encoding_can_be_overruled():
+    names = ["ČEZ", "Kofola", "Škoda"]
+    check(saved(rows(names=names), encoding="cp1250"), names=names, encoding="cp1250")
+
+
+HEADER, *BODY = rows()
+
+
+@pytest.mark.parametrize(
+    ("table", "note"),
+    [
+        ([HEADER, *BODY[::-1]], "sorted"),
+        ([row[::-1] for row in rows()], ""),
+        ([["Prices"], ["As of", "2021-04-01"], ["Rows", 60], [], *rows()], "1 ('Prices'), 2"),
+        ([HEADER, ["Unit", "CHF", "KRW", "CAD"], *BODY], "2 ('Unit')"),
+        ([["Price", *["Close"] * 3], ["Ticker", *NAMES], ["Date"], *BODY], "3 ('Date')"),
+        ([HEADER, *BODY[:5], [], ["", " "], *BODY[5:]], "empty lines: 7, 8"),
+        ([HEADER, *BODY[:5], HEADER, *BODY[4:]], "repeat another: 8"),
+        ([*rows(), ["Total", 1, 2, 3], ["Source: an exchange"]], "62 ('Total'), 63"),
+        ([[i - 1 if i else "", *row] for i, row in enumerate(rows())], "prices: column 1"),
+        ([[*row, "Remark"] for row in rows()], "no prices: Remark"),
+        ([HEADER, ["2021-01-01"], *BODY], "no price: 2021-01-01"),
+        ([*rows(), ["2021-01-09", "#N/A", "-", "null"]], "no price: 2021-01-09"),
+        ([*rows(), ["2021-01-09", *BODY[4][1:]]], "repeat every price"),
+        ([*rows(), ["2021-01-09", 99, "", 21]], "lack a price of 005930: 2021-01-09"),
+    ],
+)
+def test_what_surrounds_the_prices_is_left_out_and_named(table, note):
+    check(saved(table), note=note)
+
+
+def test_a_late_listing_and_a_delisting_shorten_the_period():
+    path = saved(changed(*((line, 1, "") for line in range(2, 12)), (61, 3, "n/a")))
+    early, late = check(path, kept=slice(10, -1))
+    assert "10 of the dates before the first price of Nestlé (2021-01-18)" in early
+    assert "1 of the dates after the last of NA" in late
+
+
+def test_no_return_spans_a_suspension():
+    returns, notes = read_returns(saved(changed(*((line, 1, "") for line in range(12, 32)))))
+    assert list(returns.index.date) == DAYS[1:10] + DAYS[31:]
+    assert "long gap" in notes[-1]
+
+
+def test_a_slipped_decimal_point_is_pointed_out():
+    _, (note,) = read_returns(saved(changed((61, 3, 10 * PRICES[-2, 2]))))
+    assert "+900% for NA on 2021-03-26" in note
+
+
+def test_workbooks():
+    native = rows(lambda day: datetime(day.year, day.month, day.day), float)
+    check(workbook(Data=[["Title"], [], *([None, *row] for row in native)]), note="'Data'")
+    path = workbook(Volumes=rows(price=round), Text=rows())
+    with pytest.raises(ValueError, match="'Volumes', 'Text'.*--sheet"):
+        read_returns(path)
+    check(path, sheet="Text")
+    Path(path).write_bytes(Path(path).read_bytes()[:-200])
+    with pytest.raises(ValueError, match="not a whole .xlsx"):
+        read_returns(path)
+
+
+def test_an_ambiguous_date_order_must_be_given():
+    path = saved(rows(lambda day: f"{day:%d/%m/%Y}")[:8])
+    with pytest.raises(ValueError, match="line 2: '04/01/2021' could be .*--date_order"):
+        read_returns(path)
+    check(path, kept=slice(7), date_order="dmy")
+
+
+def test_an_ambiguous_decimal_mark_must_be_given_only_if_it_matters():
+    table = [["", "A", "B"], ["2021-01-04", "1,000", "5"], ["2021-01-05", "1,100", "6"]]
+    assert read_returns(saved(table))[0]["A"].item() == pytest.approx(0.1)
+    table[2][1] = "990"
+    with pytest.raises(ValueError, match="line 2 has '1,000' for A.*--decimal"):
+        read_returns(saved(table))
+    assert read_returns(saved(table), decimal=".")[0]["A"].item() == pytest.approx(-0.01)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ([], "no column of dates"),
+        ([row[1:] for row in rows(price=lambda price: round(30 * price))], "no column of dates"),
+        (BODY, "no line of asset names"),
+        (changed((2, 0, "2021-13-45")), "line 2: '2021-13-45' is not a date"),
+        (changed((9, 0, "02-Foo-2021")), "line 9: '02-Foo-2021' is not a date"),
+        (changed((9, 0, "2021-W02-3")), "line 9: '2021-W02-3' is not a date"),
+        ([*rows()[:30], ["\n".join(map(",".join, BODY[29:]))]], "'2021-02-12,.* is not a date"),
+        (changed((9, 0, "")), "line 9: '' is not a date"),
+        (changed((61, 0, "2021-02-30")), "line 61"),
+        (changed((5, 0, "13/01/2021"), (9, 0, "01/14/2021")), "line 9.*in the order dmy"),
+        (changed((5, 2, "about 12")), "line 5 has 'about 12' for 005930"),
+        (changed((5, 2, "0")), "line 5.*must be positive"),
+        (changed((5, 2, "12,5")), "line 5 has '12,5'.*one decimal mark"),
+        (changed((5, 0, BODY[0][0])), "lines 2 and 5 give different prices"),
+        (changed((1, 3, "Nestlé")), "Nestlé more than once"),
+        ([HEADER, [*BODY[0], "5"], *BODY[1:]], "line 2 has '5' in column 5"),
+        (rows(names=["Open", "High", "Close"]), "describe one asset"),
+        ([row[:2] for row in rows()], "two assets or more"),
+        (changed((2, 1, ""), (3, 2, ""))[:3], "end on 2021-01-04"),
+    ],
+)
+def test_a_refusal_names_the_cause(table, message):
+    with pytest.raises(ValueError, match=f"prices.csv: .*{message}"):
+        read_returns(saved(table))
+
+
+def test_the_size_limit(monkeypatch):
+    with open("huge.csv", "wb") as file:
+        file.truncate(_cells.MOST_BYTES + 1)
+    Path("long.csv").write_text("\n" * (_cells.MOST_LINES + 1))
+    Path("ragged.csv").write_text("," * 5000 + "a\n" + "b\n" * 5000)
+    for name in ("huge.csv", "long.csv", "ragged.csv"):
+        with pytest.raises(ValueError, match="over the limit of 500 MB"):
+            read_returns(name)
+    monkeypatch.setattr(_cells, "MOST_BYTES", 10**5)
+    with zipfile.ZipFile("packed.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/sharedStrings.xml", " " * 10**6)
+    with pytest.raises(ValueError, match="over the limit"):
+        read_returns("packed.xlsx")
+
+
+@pytest.mark.parametrize(
+    "value", ["2015/01/01", "2015-1-1", "1.1.2015", "Jan 1, 2015", 20150101, 2015, "2015-01"]
+)
+def test_a_split_in_any_spelling(value):
+    assert read_date("split", value) == date(2015, 1, 1)
+
+
+def test_an_ambiguous_split_is_refused():
+    with pytest.raises(ValueError, match="2015-02-01 .dmy. or 2015-01-02 .mdy."):
+        read_date("split", "01/02/2015")
+    assert read_date("split", "01/02/2015", "dmy") == date(2015, 2, 1)
+    with pytest.raises(ValueError, match="split must be a date"):
+        read_date("split", "soon")
+
+
+def least_cvar(returns, tail):
+    days, assets = returns.shape
+    costs = np.r_[np.zeros(assets), 1, np.full(days, 1 / (tail * days))]
+    excess = -np.c_[returns, np.ones(days), np.eye(days)]
+    budget = [np.r_[np.ones(assets), np.zeros(days + 1)]]
+    bounds = [(0, None)] * assets + [(None, None)] + [(0, None)] * days
+    return linprog(costs, excess, np.zeros(days), budget, [1], bounds)
+
+
+@pytest.mark.slow
+def test_the_command_on_a_file_of_prices(capsys):
+    names = ["=1+1", "005930", "$日本^$"]
+    command = ["run", "portfolio", "--out", "out", "--tail", "0.2", "--steps", "150"]
+    command += ["--prices", saved([["Title"], *rows(names=names)])]
+    Path("a.yaml").write_text("split: 2021-03-01\n")
+    assert main([*command, "--config", "a.yaml"]) == 0
+    assert "1 ('Title')" in capsys.readouterr().out
+    best = least_cvar((PRICES[1:] / PRICES[:-1] - 1)[:39], 0.2)
+    results = json.loads(Path("out/results.json").read_text())["results"]
+    assert results["cvar"]["train_cvar"] == pytest.approx(best.fun, rel=0.01)
+    with open("out/weights.csv", encoding="utf-8-sig", newline="") as file:
+        _, *weights = csv.reader(file, quoting=csv.QUOTE_NONNUMERIC)
+    assert [row[0] for row in weights] == ["'=1+1", *names[1:]]
+    assert [row[2] for row in weights] == pytest.approx(best.x[:3], abs=1e-3)
+
+    saved(changed((5, 1, "101")))
+    assert main([*command, "--resume"]) == 2
+    assert "prices have changed" in capsys.readouterr().err
+    assert main([*command, "--overwrite", "--split", "2015/01/01"]) == 2
+    assert "split must be after 2021-01-05" in capsys.readouterr().err
+    assert main([*command, "--overwrite", "--steps", "1"]) == 0
+    assert "44 returns from 2021-01-05 for training, and 15" in capsys.readouterr().out

@@ -7,6 +7,8 @@ from torchrisk import _moved  # noqa: F401
 
 if TYPE_CHECKING:
     from torchrisk.nn import (
+        ChiSquareLoss,
+        CollapseWarning,
         CPTLoss,
         CVaRLoss,
         EntropicRiskLoss,
@@ -19,12 +21,15 @@ if TYPE_CHECKING:
         RockafellarUryasevLoss,
         SpectralRiskLoss,
         ThinTailWarning,
+        TrimmedCVaRLoss,
     )
 
 __version__ = "0.1.0"
 __all__ = [
     "CPTLoss",
     "CVaRLoss",
+    "ChiSquareLoss",
+    "CollapseWarning",
     "EVaRLoss",
     "EntropicRiskLoss",
     "GCVaRLoss",
@@ -35,6 +40,7 @@ __all__ = [
     "RockafellarUryasevLoss",
     "SpectralRiskLoss",
     "ThinTailWarning",
+    "TrimmedCVaRLoss",
 ]
 _SUBPACKAGES = (
     "envs",

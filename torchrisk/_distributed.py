@@ -23,6 +23,14 @@ def mean_over_processes(tensor: Tensor) -> Tensor:
     return total / world_size()
 
 
+def sum_over_processes(tensor: Tensor) -> Tensor:
+    """The sum, with the local gradient multiplied by the world size, because DDP averages."""
+    if world_size() == 1:
+        return tensor
+    local = (tensor - tensor.detach()).masked_fill(~tensor.isfinite(), 0)
+    return (mean_over_processes(tensor) + local) * world_size()
+
+
 def first_process_value(value: int, device: torch.device) -> int:
     if world_size() == 1:
         return value
@@ -44,22 +52,27 @@ def gather(local: Tensor) -> Tensor:
     return joined
 
 
-def gather_optional(shards: list[Tensor | None], fills: list[float]) -> list[Tensor | None]:
+def gather_optional(
+    shards: list[Tensor | None], fills: list[float], *, mask_at: int | None = None
+) -> list[Tensor | None]:
     """Join same-shaped tensors across processes along the last dimension, in two collectives.
 
     The first tensor must be given. Another that only some processes give is `fills` on the rest.
     The local part keeps its graph, with the gradient multiplied by the world size, because DDP
-    averages what each process computes.
+    averages what each process computes. The results are floating-point, except that the one at
+    `mask_at` stays boolean if every process's is.
     """
     if world_size() == 1:
         return shards
     first = shards[0]
     assert first is not None
-    # 0 for an absent tensor, 1 for single precision, 2 for double.
-    kinds = [0 if shard is None else 1 + (shard.dtype == torch.float64) for shard in shards]
+    # 0 for an absent tensor, 1 for a mask, 2 for single precision, 3 for double.
+    kinds = [0 if shard is None else 2 + (shard.dtype == torch.float64) for shard in shards]
+    if mask_at is not None and getattr(shards[mask_at], "dtype", None) == torch.bool:
+        kinds[mask_at] = 1
     headers = torch.stack(_all_gather(torch.tensor([first.shape[-1], *kinds], device=first.device)))
     sizes, kinds = headers[:, 0].tolist(), headers[:, 1:].amax(0).tolist()
-    dtype = wide_dtype(first.device) if 2 in kinds else torch.float32
+    dtype = wide_dtype(first.device) if 3 in kinds else torch.float32
     local = torch.stack(
         [
             (torch.full_like(first, fill, dtype=dtype) if shard is None else shard.to(dtype))
@@ -79,7 +92,7 @@ def gather_optional(shards: list[Tensor | None], fills: list[float]) -> list[Ten
         None
         if row is None
         else (row if shard is not None and shard.requires_grad else row.detach()).to(
-            dtype if kind == 2 else torch.float32
+            (torch.bool, torch.float32, dtype)[kind - 1]
         )
         for row, shard, kind in zip(joined, shards, kinds, strict=True)
     ]

@@ -16,6 +16,8 @@ LOSSES = {
     "cpt": partial(torchrisk.CPTLoss, maximize=False),
     "entropic": partial(torchrisk.EntropicRiskLoss, 0.5),
     "evar": partial(torchrisk.EVaRLoss, 0.3),
+    "chi_square": partial(torchrisk.ChiSquareLoss, 0.7),
+    "trimmed": partial(torchrisk.TrimmedCVaRLoss, 0.6, 0.15),
 }
 each_loss = pytest.mark.parametrize("make", LOSSES.values(), ids=LOSSES)
 

@@ -19,7 +19,10 @@ VALUES = {
     "cpt": lambda x: -RF.cpt_value(-x),
     "entropic": lambda x: RF.entropic_risk(x, 0.5),
     "evar": lambda x: RF.evar(x, 0.3),
+    "chi_square": lambda x: LOSSES["chi_square"]()(x),
+    "trimmed": lambda x: (0.6 * RF.cvar(x, 0.6) - 0.15 * RF.cvar(x, 0.15)) / 0.45,
 }
+NEWER = ("_fewest", "_collapse", "_lag")
 
 
 @pytest.mark.parametrize("name", LOSSES)
@@ -137,3 +140,39 @@ def test_rockafellar_uryasev_is_right_in_batches_smaller_than_the_tail_needs():
         values[-1].backward()
         optimizer.step()
     assert_mean(torch.stack(values[1000:]).detach(), 2.0627)
+
+
+def test_a_threshold_cast_to_half_still_reaches_the_value_at_risk():
+    loss, samples = RockafellarUryasevLoss(0.2).bfloat16(), torch.arange(100.0).bfloat16()
+    optimizer = torch.optim.SGD(loss.parameters(), lr=0.1)  # bfloat16 is 0.5 apart here.
+    loss(samples + 2)
+    for _ in range(600):
+        optimizer.zero_grad()
+        loss(samples).backward()
+        optimizer.step()
+    assert 79 <= loss.threshold <= 80
+
+
+@pytest.mark.parametrize(("change", "warns"), [(0.98, True), (1.02, True), (1.0, False)])
+def test_a_threshold_that_lags_warns_once(change, warns, device):
+    loss = RockafellarUryasevLoss(0.1).to(device)
+    optimizer = torch.optim.Adam(loss.parameters(), lr=0.01)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for step, errors in enumerate(10 * torch.randn(210, 64, device=device)):
+            optimizer.zero_grad()
+            loss(errors.square() * change**step).backward()
+            optimizer.step()
+    assert ["memory=1000" in str(each.message) for each in caught] == [True] * warns
+
+
+@each_loss
+def test_a_pickle_from_before_the_newer_attributes_works(make):
+    loss, samples = make(), torch.randn(20, requires_grad=True)
+    state = {name: value for name, value in vars(loss).items() if name not in NEWER}
+    assert len(state) < len(vars(loss))
+    old = type(loss).__new__(type(loss))
+    old.__setstate__(state)
+    assert old(samples, samples, weights=samples > -1) == loss(
+        samples, samples, weights=samples > -1
+    )

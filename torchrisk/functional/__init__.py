@@ -8,6 +8,7 @@ from torchrisk.functional._distortions import (
     MeanCVaRDistortion,
     PrelecWeight,
     ProportionalHazardDistortion,
+    TrimmedCVaRDistortion,
     TverskyKahnemanWeight,
     WangDistortion,
 )
@@ -31,6 +32,7 @@ __all__ = [
     "PowerUtility",
     "PrelecWeight",
     "ProportionalHazardDistortion",
+    "TrimmedCVaRDistortion",
     "TverskyKahnemanWeight",
     "WangDistortion",
     "cpt_sample_size",

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,19 +13,113 @@ from torchrisk._device import at_least_float32, on_host, wide_dtype
 Dim = int | Sequence[int] | None
 
 
-class Batch(NamedTuple):
+class NoSamplesError(ValueError):
+    """Every sample is masked."""
+
+
+class Batch:
     """Empirical distributions along the last dimension.
 
+    `values` and `mass` are made on first use, since a selection can do without them.
+
     Attributes:
-        values: The samples. Masked ones are replaced by zero.
-        mass: Each sample's probability, or None for 1/N. Under importance sampling the masses
-            need not sum to 1.
+        samples: The samples as given, in at least single precision.
+        weights: Their weights, not yet normalised. A mask is boolean.
+        log_ratio: Their log importance ratios.
         rounding: The relative error that the masses carry from the caller's dtype.
     """
 
-    values: Tensor
-    mass: Tensor | None = None
-    rounding: float = 0.0
+    def __init__(
+        self,
+        samples: Tensor,
+        weights: Tensor | None = None,
+        log_ratio: Tensor | None = None,
+        rounding: float = 0.0,
+    ) -> None:
+        self.samples = samples
+        self.weights = weights
+        self.log_ratio = log_ratio
+        self.rounding = rounding
+        self._values: Tensor | None = None
+        self._mass: Tensor | None = None
+        self._count: Tensor | None = None
+
+    @property
+    def weighted(self) -> bool:
+        """Whether there is more to the probabilities than a mask."""
+        if self.log_ratio is not None:
+            return True
+        return self.weights is not None and self.weights.dtype != torch.bool
+
+    @property
+    def live(self) -> Tensor | None:
+        """Which samples are unmasked, or None for all."""
+        if self.weights is None or self.weights.dtype == torch.bool:
+            return self.weights
+        return self.weights != 0
+
+    @property
+    def count(self) -> Tensor:
+        """How many samples are unmasked, with the last dimension kept."""
+        if self._count is None:
+            live = self.live
+            if live is None:
+                size = self.samples.shape[-1]
+                self._count = torch.full_like(self.samples[..., :1], size, dtype=torch.long)
+            elif live.ndim == 1 and on_host(live):
+                self._count = torch.from_numpy(np.array([np.count_nonzero(live.numpy())]))
+            else:
+                self._count = live.sum(-1, keepdim=True)
+        return self._count
+
+    @property
+    def mass(self) -> Tensor | None:
+        """Each sample's probability, or None for 1/N. With importance ratios the sum is not 1."""
+        if self._mass is None and (self.weights is not None or self.log_ratio is not None):
+            wide = wide_dtype(self.samples.device)
+            if self.weights is None:
+                mass = torch.full_like(self.samples, 1 / self.samples.shape[-1], dtype=wide)
+            else:
+                mass = self.weights.to(wide).masked_fill(self.count == 0, 1)
+                # Where reading values back would stall the device, bad weights give NaN instead.
+                mass = mass.masked_fill(mass < 0, math.nan) / mass.sum(-1, keepdim=True)
+            if self.log_ratio is not None:
+                exponent = self.log_ratio.to(wide)
+                if self.weights is not None:
+                    exponent = exponent.masked_fill(self.weights == 0, 0)
+                mass = mass * exponent.clamp(max=math.log(torch.finfo(wide).max) / 2).exp()
+            self._mass = mass.masked_fill(mass == 0, 0)
+        return self._mass
+
+    @property
+    def values(self) -> Tensor:
+        """The samples, with zero for masked ones. A row with no other is NaN, with no gradient."""
+        if self._values is None:
+            values = self.samples
+            if self.weighted:
+                mass = self.mass
+                assert mass is not None
+                values = values.masked_fill(mass == 0, 0).masked_fill(mass.isnan(), math.nan)
+            elif self.weights is not None:
+                values = values.masked_fill(~self.weights, 0)
+            if self.weights is not None:
+                values = values.masked_fill(self.count == 0, math.nan)
+            self._values = values
+        return self._values
+
+    def even(self) -> bool | Tensor:
+        """Whether the unmasked samples are equally likely: in all rows, none, or row by row."""
+        if self.log_ratio is not None or self.weights is None or not self.weighted:
+            return not self.weighted
+        weights = self.weights.detach()
+        rows = ((weights == weights.amax(-1, keepdim=True)) | (weights == 0)).all(-1)
+        if on_host(rows) and rows.all() == rows.any():
+            return bool(rows.all())
+        return rows
+
+    def unweighted(self) -> "Batch":
+        """The same samples, with only the mask."""
+        return Batch(self.samples, self.live, None, self.rounding) if self.weighted else self
 
     def expect(self, terms: Tensor) -> Tensor:
         """The expectation of per-sample terms."""
@@ -44,11 +138,18 @@ class Batch(NamedTuple):
         return self.values.masked_fill(self.mass == 0, -math.inf).amax(-1, keepdim=True)
 
     def negated(self) -> "Batch":
-        return self._replace(values=-self.values)
+        negated = Batch(-self.samples, self.weights, self.log_ratio, self.rounding)
+        negated._mass, negated._count = self._mass, self._count
+        return negated
 
     def detach(self) -> "Batch":
-        mass = None if self.mass is None else self.mass.detach()
-        return Batch(self.values.detach(), mass, self.rounding)
+        weights, log_ratio, mass = (
+            None if tensor is None else tensor.detach()
+            for tensor in (self.weights, self.log_ratio, self._mass)
+        )
+        detached = Batch(self.samples.detach(), weights, log_ratio, self.rounding)
+        detached._mass, detached._count = mass, self._count
+        return detached
 
 
 def weighted_sum(values: Tensor, coefficients: Tensor) -> Tensor:
@@ -61,14 +162,21 @@ def weighted_sum(values: Tensor, coefficients: Tensor) -> Tensor:
     return (values.masked_fill((coefficients == 0) & values.isinf(), 0) * coefficients).sum(-1)
 
 
+def check_tensor(name: str, value: object) -> None:
+    if not isinstance(value, Tensor):
+        source = f"{name}.to_numpy()" if hasattr(value, "to_numpy") else name
+        hint = "" if value is None else f"; convert it with torch.tensor({source})"
+        check_type(name, value, Tensor, hint)
+
+
 def check_inputs(name: str, samples: Tensor, **optional: Tensor | None) -> None:
-    check_type(name, samples, Tensor)
+    check_tensor(name, samples)
     if samples.is_complex():
         raise TypeError(f"{name} must be real, got {samples.dtype}")
     for key, tensor in optional.items():
         if tensor is None:
             continue
-        check_type(key, tensor, Tensor)
+        check_tensor(key, tensor)
         if tensor.shape != samples.shape:
             raise ValueError(
                 f"{key} must have the shape of {name}, {list(samples.shape)}, "
@@ -81,9 +189,31 @@ def check_inputs(name: str, samples: Tensor, **optional: Tensor | None) -> None:
 
 
 def check_weights(weights: Tensor) -> None:
-    if on_host(weights) and ((weights < 0) | weights.isinf()).any():
-        wrong = weights[(weights < 0) | weights.isinf()][0].item()
-        raise ValueError(f"weights must be finite and non-negative, got {wrong:g}")
+    if weights.dtype == torch.bool or not on_host(weights):
+        return
+    array = _as_array(weights)
+    # Unlike min and max, these pass over NaN, which is left to propagate.
+    least, most = (pick.reduce(array, None, initial=0) for pick in (np.fmin, np.fmax))
+    if least < 0 or most == math.inf:
+        raise ValueError(f"weights must be finite and non-negative, got {least or most:g}")
+
+
+def _as_array(weights: Tensor) -> np.ndarray:
+    return (at_least_float32(weights) if weights.is_floating_point() else weights).numpy(force=True)
+
+
+def _simplest(weights: Tensor) -> Tensor:
+    """The weights as a mask if they can be seen to be one, and otherwise in floating point."""
+    if weights.dtype == torch.bool:
+        return weights
+    if on_host(weights) and not weights.requires_grad:
+        array = _as_array(weights)
+        live = array != 0
+        if np.array_equal(live, array == array.max(initial=0)):
+            return torch.from_numpy(live)
+    if weights.is_floating_point():
+        return at_least_float32(weights)
+    return weights.to(wide_dtype(weights.device))
 
 
 def _reduced_dims(dim: int | Sequence[int], ndim: int) -> list[int]:
@@ -124,25 +254,15 @@ def make_batch(
     if weights is None and log_ratio is None:
         return Batch(values)
 
-    wide = wide_dtype(values.device)
-    if weights is None:
-        mass = torch.full_like(values, 1 / values.shape[-1], dtype=wide)
-    else:
-        check_weights(weights)
-        mass = flatten(weights, dim).to(wide)
-        total = mass.sum(-1, keepdim=True)
-        if on_host(total) and (total == 0).any():
-            raise ValueError("weights must have a positive sum, got all zeros")
-        # Where reading values back would stall the device, bad weights give NaN instead.
-        mass = mass.masked_fill(mass < 0, math.nan) / total
-    if log_ratio is not None:
-        exponent = flatten(log_ratio, dim).to(wide).masked_fill(mass == 0, 0)
-        mass = mass * exponent.clamp(max=math.log(torch.finfo(wide).max) / 2).exp()
-
-    masked = mass == 0
-    values = values.masked_fill(masked, 0).masked_fill(mass.isnan(), math.nan)
-    single = wide == torch.float32 or any(
+    single = wide_dtype(values.device) == torch.float32 or any(
         given is not None and given.is_floating_point() and given.dtype != torch.float64
         for given in (weights, log_ratio)
     )
-    return Batch(values, mass.masked_fill(masked, 0), 2.0**-23 if single else 1e-12)
+    if weights is not None:
+        check_weights(weights)
+        weights = _simplest(flatten(weights, dim))
+        # Among several rows, one with no samples is NaN and leaves the others alone.
+        if weights.ndim == 1 and on_host(weights) and not weights.numpy(force=True).any():
+            raise NoSamplesError("weights must have a positive sum, got all zeros")
+    log_ratio = None if log_ratio is None else flatten(log_ratio, dim)
+    return Batch(values, weights, log_ratio, 2.0**-23 if single else 1e-12)

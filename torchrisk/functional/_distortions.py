@@ -75,6 +75,20 @@ class CVaRDistortion(_Checked):
 
 
 @dataclass(frozen=True)
+class TrimmedCVaRDistortion(_Checked):
+    """Equal weight on the worst `tail` of the outcomes, less the very worst `trim` of them all."""
+
+    tail: float
+    trim: float
+
+    def __post_init__(self) -> None:
+        check_number("trim", self.trim, at_least=0, below=check_tail(self.tail))
+
+    def __call__(self, p: Tensor) -> Tensor:
+        return ((p - self.trim) / (self.tail - self.trim)).clamp(0, 1)
+
+
+@dataclass(frozen=True)
 class MeanCVaRDistortion(_Checked):
     """`(1 - cvar_weight) * mean + cvar_weight * CVaR`, which gives every sample a gradient."""
 

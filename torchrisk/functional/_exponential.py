@@ -28,16 +28,16 @@ def entropic_risk(batch: Batch, aversion: float) -> Tensor:
 
 def entropic_advantage(batch: Batch, aversion: float) -> Tensor:
     """The risk minus the risk of the other samples."""
-    count = batch.values.shape[-1]
-    if count == 1:
-        return torch.zeros_like(batch.values)
     exponents = aversion * _below_worst(batch)[1]
+    if batch.live is not None:
+        exponents = exponents.masked_fill(~batch.live, -math.inf)
     # Running sums from both ends, since subtracting a dominant term from the total cancels.
     pad = torch.nn.functional.pad
     before = pad(exponents.logcumsumexp(-1)[..., :-1], (1, 0), value=-math.inf)
     after = pad(exponents.flip(-1).logcumsumexp(-1).flip(-1)[..., 1:], (0, 1), value=-math.inf)
     gain = exponents.logsumexp(-1, keepdim=True) - torch.logaddexp(before, after)
-    return (gain + math.log(1 - 1 / count)) / aversion
+    count = batch.count.to(gain.dtype)
+    return (gain + torch.log1p(-1 / count)).masked_fill(count <= 1, 0) / aversion
 
 
 def _best_tilt(scaled: Tensor, log_mass: Tensor | float, budget: float) -> Tensor:

@@ -13,34 +13,46 @@ from torch import Tensor
 _DENSE_UP_TO = 2**13
 _PIVOT_FROM = 2**17
 _PROBE_SIZE = 2**14
+_SORT_UP_TO = 2**10
 _PACKED_SORT_FROM, _RADIX_SORT_FROM = 512, 2**15
 _HIGH_WORD = int(sys.byteorder == "little")
 
 
-def _candidates(samples: np.ndarray, needed: int, negate: bool) -> np.ndarray | None:
+def _no_better_than(
+    samples: np.ndarray, pivot: np.ndarray, live: np.ndarray | None, negate: bool = False
+) -> np.ndarray:
+    """Flat indices of the live samples from the pivot to the bad end, and of any that are NaN."""
+    better = samples > pivot if negate else samples < pivot
+    if live is None:
+        return np.flatnonzero(np.logical_not(better, out=better))
+    return np.flatnonzero(np.greater(live, better, out=better))
+
+
+def _candidates(
+    samples: np.ndarray, live: np.ndarray | None, needed: int, tail: float, negate: bool
+) -> np.ndarray | None:
     """Indices of a superset of the `needed` worst samples and any NaN, or None for all of them."""
-    if len(samples) < _PIVOT_FROM or needed > len(samples) // 4:
-        return None
-    probe = samples[:: len(samples) // _PROBE_SIZE | 1]
-    expected = needed * len(probe) / len(samples)
-    depth = int(expected + 4 * math.sqrt(expected)) + 4
-    # Written as "not better than the pivot", which NaN passes too.
-    if negate:
-        better = samples > np.partition(probe, depth)[depth]
-    else:
-        better = samples < np.partition(probe, -depth)[-depth]
-    index = np.logical_not(better, out=better).nonzero()[0]
-    return index if len(index) >= needed else None  # An unlucky pivot: select among them all.
+    if len(samples) >= _PIVOT_FROM and tail <= 0.25:
+        stride = len(samples) // _PROBE_SIZE | 1
+        probe = samples[::stride] if live is None else samples[::stride][live[::stride]]
+        expected = tail * len(probe)
+        depth = int(expected + 4 * math.sqrt(expected)) + 4
+        if depth < len(probe):
+            place = depth if negate else -depth
+            index = _no_better_than(samples, np.partition(probe, place)[place], live, negate)
+            if len(index) >= needed:  # After an unlucky pivot, select among them all.
+                return index
+    return None if live is None else live.nonzero()[0]
 
 
-def cvar(values: Tensor, count: float, *, negate: bool = False) -> Tensor:
+def cvar(values: Tensor, mask: Tensor | None, tail: float, count: float, negate: bool) -> Tensor:
     """The mean of the worst `count` samples of a vector, where `count` may be fractional.
 
     `negate` gives the result for `-values` without a pass over the vector in each direction.
     """
     samples = values.numpy(force=True)
     needed = math.ceil(count)
-    candidates = _candidates(samples, needed, negate)
+    candidates = _candidates(samples, None if mask is None else mask.numpy(), needed, tail, negate)
     if candidates is not None:
         samples = samples[candidates]
     ranked = samples.copy()
@@ -51,17 +63,83 @@ def cvar(values: Tensor, count: float, *, negate: bool = False) -> Tensor:
     unit = (-1 if negate else 1) / count
     coefficients = beyond * samples.dtype.type(unit)
     coefficients[tied] = unit * (count - np.count_nonzero(beyond)) / max(len(tied), 1)
-    if len(values) <= _DENSE_UP_TO:
+    if candidates is None and len(values) <= _DENSE_UP_TO:
         # One autograd node instead of three, which is most of a small batch's cost.
         total = values.dot(torch.from_numpy(coefficients))
         if math.isfinite(total.item()):
             return total
     if math.isnan(samples.max()):
-        return values.sum() * math.nan
+        return (values if mask is None else values[mask]).sum() * math.nan
     index = (coefficients != 0).nonzero()[0]
     places = index if candidates is None else candidates[index]
     chosen = values.index_select(0, torch.from_numpy(places))
     return (chosen * torch.from_numpy(coefficients[index])).sum()
+
+
+def largest(values: Tensor, count: int) -> Tensor:
+    """The `count` largest of each row, in no order except that the least of them comes first."""
+    ranked = values.numpy(force=True).copy()
+    ranked.partition(-count, axis=-1)
+    return torch.from_numpy(ranked[..., -count:])
+
+
+def cvar_of_rows(values: Tensor, mask: Tensor | None, level: Tensor, count: Tensor) -> Tensor:
+    """The mean of each row's worst `count` samples, the last of which equals its `level`."""
+    values, levels, counts = values.contiguous(), level.numpy().ravel(), count.numpy().ravel()
+    samples = values.numpy(force=True)
+    index = _no_better_than(samples, level.numpy(), None if mask is None else mask.numpy())
+    row = index // samples.shape[-1]
+    chosen = values.view(-1).index_select(0, torch.from_numpy(index))
+    tied = chosen.numpy(force=True) == levels[row]
+    sizes = np.bincount(2 * row + tied, minlength=2 * len(levels))
+    # Each row has one coefficient for the samples beyond its level, and one for those on it.
+    table = np.stack([1 / counts, (1 - sizes[::2] / counts) / np.maximum(sizes[1::2], 1)], 1)
+    terms = chosen * torch.from_numpy(table.ravel()[2 * row + tied])
+    totals = terms.new_zeros(len(levels)).scatter_add_(0, torch.from_numpy(row), terms)
+    return totals.to(values.dtype).view(values.shape[:-1])
+
+
+def _level_of_mass(samples: np.ndarray, weights: np.ndarray, mass: float) -> np.ndarray:
+    """The sample at which the weights, summed from the worst, reach `mass`; or else the best."""
+    while len(samples) > _SORT_UP_TO:
+        probe = np.sort(samples[:: len(samples) // 64])
+        pivot = probe[len(probe) // 2]
+        side = np.flatnonzero(samples > pivot)
+        beyond = weights[side].sum(dtype=float)
+        if beyond < mass:
+            mass -= beyond + weights[samples == pivot].sum(dtype=float)
+            side = np.flatnonzero(samples < pivot)
+        if mass <= 0 or not len(side):
+            return pivot
+        samples, weights = samples[side], weights[side]
+    order = samples.argsort()[::-1]
+    return samples[
+        order[min(weights[order].cumsum(dtype=float).searchsorted(mass), len(order) - 1)]
+    ]
+
+
+def weighted_tail(values: Tensor, weights: Tensor, mass: float) -> tuple[float, Tensor]:
+    """The level at which a vector's worst `mass` ends, and the indices of the samples up to it.
+
+    With a NaN among them the level is NaN, and the indices are those of all unmasked samples.
+    """
+    samples, masses = values.numpy(force=True), weights.numpy(force=True)
+    live, index = masses != 0, None
+    if len(samples) >= _PIVOT_FROM:
+        stride = len(samples) // _PROBE_SIZE | 1
+        probe = np.flatnonzero(live[::stride]) * stride
+        order = probe[samples[probe].argsort()[::-1]]
+        expected = masses[order].cumsum(dtype=float).searchsorted(mass / stride)
+        depth = int(expected + 6 * math.sqrt(expected)) + 8
+        if depth < len(order):
+            index = _no_better_than(samples, samples[order[depth]], live)
+    if index is None or not masses[index].sum(dtype=float) > mass:
+        index = np.flatnonzero(live)
+    chosen = samples[index]
+    if not len(chosen) or math.isnan(mass) or math.isnan(chosen.max()):
+        return math.nan, torch.from_numpy(np.flatnonzero(live))
+    level = _level_of_mass(chosen, masses[index], mass)
+    return float(level), torch.from_numpy(index[chosen >= level])
 
 
 def argsort_descending(values: Tensor) -> Tensor:

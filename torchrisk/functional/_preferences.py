@@ -16,7 +16,7 @@ from torchrisk.functional._distortions import (
     TverskyKahnemanWeight,
     check_distortion,
 )
-from torchrisk.functional._ranking import rank, replacement_advantage
+from torchrisk.functional._ranking import rank
 
 
 @dataclass(frozen=True)
@@ -112,9 +112,9 @@ def cpt_value(batch: Batch, preferences: CPTPreferences) -> Tensor:
 def cpt_advantage(batch: Batch, preferences: CPTPreferences) -> Tensor:
     ranking = rank(batch)
     _, gains, losses = _utilities(ranking.values, preferences)
-    of_gains = replacement_advantage(gains, ranking.weights(preferences.gain_weight))
-    of_losses = replacement_advantage(losses.flip(-1), ranking.weights(preferences.loss_weight))
-    return ranking.unsort(of_gains - of_losses.flip(-1))
+    of_gains = ranking.replacement_advantage(preferences.gain_weight, gains)
+    of_losses = ranking.reversed().replacement_advantage(preferences.loss_weight, losses.flip(-1))
+    return of_gains - of_losses
 
 
 def cpt_sample_size(

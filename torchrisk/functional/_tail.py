@@ -1,15 +1,16 @@
-"""VaR and CVaR of a batch. Equally likely samples need only a selection, not a full sort."""
+"""VaR and CVaR of a batch. They need only a selection, not a full sort."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from torchrisk._device import on_host
+from torchrisk._device import on_host, wide_dtype
 from torchrisk.functional import _host
 from torchrisk.functional._batch import Batch, weighted_sum
-from torchrisk.functional._ranking import Ranking, rank
+from torchrisk.functional._ranking import rank
 
+_LONG_ROW = 2**12
 _EPSILON = 2.0**-52
 
 
@@ -20,35 +21,112 @@ def tail_count(tail: float, size: int) -> float:
     return float(whole) if whole >= 1 and abs(count - whole) <= 2 * _EPSILON * size else count
 
 
+def tail_counts(tail: float, batch: Batch) -> Tensor:
+    """The `tail_count` of each row's unmasked samples, with the last dimension kept."""
+    size = batch.count.clamp(min=1).to(wide_dtype(batch.samples.device))
+    count = tail * size
+    whole = count.round()
+    close = (count - whole).abs() <= 2 * torch.finfo(size.dtype).eps * size
+    return torch.where(close & (whole >= 1), whole, count)
+
+
 def nth_worst(values: Tensor, n: int) -> Tensor:
     """The n-th largest sample, counted from 1, with the last dimension kept."""
+    if on_host(values):
+        return _host.largest(values, n)[..., :1]
     return values.detach().topk(n, dim=-1, sorted=False).values.amin(-1, keepdim=True)
 
 
-def _tail_weights(ranking: Ranking, tail: float, rounding: float) -> Tensor:
-    exceedance = ranking.exceedance()
-    filled = exceedance >= tail * (1 - rounding) - min(2 * _EPSILON, tail / 2)
-    return (exceedance / tail).masked_fill(filled, 1).diff()
+def nth_worst_unmasked(batch: Batch, n: Tensor, tail: float) -> Tensor:
+    """Each row's n-th largest unmasked samples, for `n` at most two past the end of the tail."""
+    values, size = batch.samples.detach(), batch.samples.shape[-1]
+    if batch.live is not None:
+        values = values.masked_fill(~batch.live, -math.inf)
+    place = torch.minimum(n.long(), batch.count).clamp(min=1) - 1
+    # The tail of the unmasked samples is no longer than the tail of them all.
+    depth = min(math.floor(tail_count(tail, size)) + 2, size)
+    if not on_host(values):
+        return values.topk(depth, dim=-1).values.gather(-1, place)
+    worst = _host.largest(values, depth)
+    worst.numpy().sort(axis=-1)
+    return worst.gather(-1, depth - 1 - place)
+
+
+def _end_of_tail(batch: Batch, tail: float, inside: bool) -> float:
+    """The mass, counted from the bad end, at which to read the threshold despite rounding."""
+    slack = tail * batch.rounding + min(2 * _EPSILON, tail / 2)
+    return tail - slack if inside else min(tail + slack, 1.0)
+
+
+def _share_out(values: Tensor, mass: Tensor, level: Tensor | float, tail: float) -> Tensor:
+    """The CVaR of weighted samples whose tail ends at `level`."""
+    beyond, tied = mass * (values > level), mass * (values == level)
+    on_level = tied.sum(-1, keepdim=True)
+    share = (tail - beyond.sum(-1, keepdim=True)) / on_level.masked_fill(on_level == 0, 1)
+    return weighted_sum(values, (beyond + tied * share) / tail)
+
+
+def _weighted_cvar(batch: Batch, tail: float) -> Tensor:
+    weights = batch.weights
+    if batch.log_ratio is None and weights is not None and weights.ndim == 1 and on_host(weights):
+        # Only the tail's weights are normalised.
+        total = weights.numpy(force=True).sum(dtype=float)
+        end = _end_of_tail(batch, tail, True) * total
+        level, index = _host.weighted_tail(batch.samples, weights, end)
+        mass = weights.index_select(0, index).double()
+        mass = mass / (weights.double().sum() if weights.requires_grad else total)
+        return _share_out(batch.samples.index_select(0, index), mass, level, tail)
+    assert batch.mass is not None
+    return _share_out(batch.values, batch.mass, threshold(batch, tail, inside=True), tail)
+
+
+def _masked_cvar(batch: Batch, mask: Tensor, tail: float) -> Tensor:
+    count = tail_counts(tail, batch)
+    level = nth_worst_unmasked(batch, count.ceil(), tail)
+    if on_host(batch.samples):
+        risk = _host.cvar_of_rows(batch.samples, mask, level, count)
+        return risk.masked_fill(batch.count.squeeze(-1) == 0, math.nan)
+    values = batch.values
+    beyond, tied = (values > level) & mask, (values == level) & mask
+    share = (count - beyond.sum(-1, keepdim=True)) / tied.sum(-1, keepdim=True).clamp(min=1)
+    coefficients = torch.where(tied, share.to(values.dtype), beyond.to(values.dtype))
+    return weighted_sum(values, coefficients / count.to(values.dtype))
 
 
 def cvar(batch: Batch, tail: float, *, negate: bool = False) -> Tensor:
     """The CVaR of the batch's values, or of their negatives."""
-    values = batch.values
-    count = tail_count(tail, values.shape[-1])
-    if batch.mass is None and values.ndim == 1 and on_host(values):
-        return _host.cvar(values, count, negate=negate)
+    values, mask = batch.samples, batch.weights
+    if values.ndim == 1 and not batch.weighted and on_host(values):
+        size = values.shape[0] if mask is None else int(batch.count)
+        return _host.cvar(values, mask, tail, tail_count(tail, size), negate)
     if negate:
-        values = -values
-    if batch.mass is not None:
-        ranking = rank(batch._replace(values=values))
-        return ranking.total(_tail_weights(ranking, tail, batch.rounding))
-    threshold = nth_worst(values, math.ceil(count))
-    beyond, tied = values > threshold, values == threshold
+        return cvar(batch.negated(), tail)
+    if batch.weighted:
+        return _weighted_cvar(batch, tail)
+    if mask is not None:
+        return _masked_cvar(batch, mask, tail)
+    count = tail_count(tail, values.shape[-1])
+    level = nth_worst(values, math.ceil(count))
+    if on_host(values):
+        counts = torch.full_like(level, count, dtype=torch.float64)
+        return _host.cvar_of_rows(values, None, level, counts)
+    beyond, tied = values > level, values == level
     # The whole part is subtracted as an integer, which stays exact beyond 2^24 samples.
     whole = math.floor(count)
     left = (whole - beyond.sum(-1, keepdim=True)).to(values.dtype) + (count - whole)
     share = left / tied.sum(-1, keepdim=True).clamp(min=1)
     return weighted_sum(values, torch.where(tied, share, beyond.to(values.dtype)) / count)
+
+
+def _weighted_threshold(batch: Batch, end: float) -> Tensor:
+    values, mass, size = batch.values, batch.mass, batch.samples.shape[-1]
+    assert mass is not None
+    if on_host(values) and (values.ndim == 1 or size >= _LONG_ROW):
+        rows = zip(values.reshape(-1, size), mass.reshape(-1, size), strict=True)
+        levels = [_host.weighted_tail(*row, end)[0] for row in rows]
+        return values.new_tensor(levels).view(*values.shape[:-1], 1)
+    ranking = rank(batch)
+    return ranking.values.gather(-1, (ranking.exceedance()[..., 1:] < end).sum(-1, keepdim=True))
 
 
 def threshold(batch: Batch, tail: float, *, inside: bool = False) -> Tensor:
@@ -58,16 +136,15 @@ def threshold(batch: Batch, tail: float, *, inside: bool = False) -> Tensor:
     exactly between two samples.
     """
     batch = batch.detach()
-    if batch.mass is None:
+    if batch.weighted:
+        level = _weighted_threshold(batch, _end_of_tail(batch, tail, inside))
+    elif batch.weights is not None:
+        counts = tail_counts(tail, batch)
+        level = nth_worst_unmasked(batch, counts.ceil() if inside else counts.floor() + 1, tail)
+    else:
         size = batch.values.shape[-1]
         count = tail_count(tail, size)
         level = nth_worst(batch.values, math.ceil(count) if inside else min(int(count) + 1, size))
-    else:
-        ranking = rank(batch)
-        through = ranking.exceedance()[..., 1:]
-        slack = tail * batch.rounding + min(2 * _EPSILON, tail / 2)
-        before = through < tail - slack if inside else (through <= tail + slack) & (through < 1)
-        level = ranking.values.gather(-1, before.sum(-1, keepdim=True))
     return level.masked_fill(batch.values.isnan().any(-1, keepdim=True), math.nan)
 
 

@@ -1,6 +1,8 @@
 """Risk measures as loss modules. `torchrisk` re-exports them."""
 
 from torchrisk.nn._base import RiskLoss, ThinTailWarning
+from torchrisk.nn._chi_square import ChiSquareLoss
+from torchrisk.nn._collapse import CollapseWarning
 from torchrisk.nn._constraint import RiskConstraint
 from torchrisk.nn._losses import (
     CPTLoss,
@@ -11,12 +13,15 @@ from torchrisk.nn._losses import (
     MeanLoss,
     RockafellarUryasevLoss,
     SpectralRiskLoss,
+    TrimmedCVaRLoss,
 )
 from torchrisk.nn._risk_averse import RiskAverse
 
 __all__ = [
     "CPTLoss",
     "CVaRLoss",
+    "ChiSquareLoss",
+    "CollapseWarning",
     "EVaRLoss",
     "EntropicRiskLoss",
     "GCVaRLoss",
@@ -27,4 +32,5 @@ __all__ = [
     "RockafellarUryasevLoss",
     "SpectralRiskLoss",
     "ThinTailWarning",
+    "TrimmedCVaRLoss",
 ]

@@ -1,14 +1,19 @@
 """What every loss module shares: signs, shapes, synchronisation and the two gradients."""
 
+import math
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchrisk._checks import check_type
-from torchrisk._device import at_least_float32
+from torchrisk._device import at_least_float32, is_eager, wide_dtype
 from torchrisk._distributed import gather_optional
 from torchrisk.functional._batch import Batch, Dim, check_inputs, flatten, make_batch, restore_dims
+from torchrisk.functional._ranking import rank
+from torchrisk.nn._collapse import CollapseWatch
+from torchrisk.nn._watch import Watch
 
 
 class ThinTailWarning(UserWarning):
@@ -18,6 +23,8 @@ class ThinTailWarning(UserWarning):
 class RiskLoss(nn.Module):
     """Base class of the risk losses. Each returns a number to minimise.
 
+    For a measure of your own, subclass it and write `measure`.
+
     Args:
         maximize: Whether the samples are rewards rather than losses.
         dim: The dimension or dimensions to reduce. None reduces all of them.
@@ -25,6 +32,10 @@ class RiskLoss(nn.Module):
         sync_dist: Whether to take the risk of all processes' samples together. Under DDP the
             parameter gradient is then that of one process on the whole batch.
     """
+
+    _warned = False
+    _warned_of_target = False
+    _only_looking = False
 
     def __init__(
         self,
@@ -40,7 +51,39 @@ class RiskLoss(nn.Module):
         self.dim = dim
         self.keepdim = keepdim
         self.sync_dist = sync_dist
-        self._warned = False
+        self._start_watches()
+
+    def _start_watches(self) -> None:
+        self._fewest, self._collapse = Watch(1), CollapseWatch()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._start_watches()  # Older pickles have none.
+        super().__setstate__(state)
+
+    def measure(self, losses: Tensor, probabilities: Tensor) -> Tensor:
+        """The risk of the distributions along the last dimension, which it removes.
+
+        This is all that a subclass must write. Autograd through `losses` gives the pathwise
+        gradient, and through `probabilities` the likelihood-ratio one.
+
+        Args:
+            losses: Larger is worse, whatever `maximize`. A masked sample is a copy of the least
+                unmasked one.
+            probabilities: Of the same shape and dtype. They sum to 1, and are 0 where masked.
+
+        Examples:
+            >>> class MeanPlusVariance(RiskLoss):
+            ...     def measure(self, losses, probabilities):
+            ...         mean = (probabilities * losses).sum(-1, keepdim=True)
+            ...         return (probabilities * (losses + (losses - mean) ** 2)).sum(-1)
+            >>> MeanPlusVariance()(torch.tensor([1.0, 3.0, 9.0]), weights=torch.tensor([1, 1, 0]))
+            tensor(3.)
+        """
+        if type(self)._risk is RiskLoss._risk:
+            raise NotImplementedError(
+                f"{type(self).__name__} must define measure(losses, probabilities)"
+            )
+        return self._risk(make_batch("losses", losses, probabilities, None, -1))
 
     def forward(
         self,
@@ -61,34 +104,39 @@ class RiskLoss(nn.Module):
                 treated as constants, so that their gradient is not counted twice.
         """
         check_inputs("samples", samples, log_prob=log_prob, weights=weights, log_ratio=log_ratio)
+        if log_prob is not None:
+            self._check_log_prob(samples, log_prob)
         values, dim = samples, self.dim
         if self.sync_dist:
             inputs = [values, log_prob, weights, log_ratio]
             shards = [None if tensor is None else flatten(tensor, dim) for tensor in inputs]
-            joined, log_prob, weights, log_ratio = gather_optional(shards, [0.0, 0.0, 1.0, 0.0])
+            joined, log_prob, weights, log_ratio = gather_optional(
+                shards, [0.0, 0.0, 1.0, 0.0], mask_at=2
+            )
             assert joined is not None
             values, dim = joined, -1
-        if log_prob is not None and log_ratio is not None:
-            log_ratio = log_ratio.detach()
+        if log_prob is not None:
+            log_prob = flatten(log_prob, dim)
+            log_ratio = None if log_ratio is None else log_ratio.detach()
 
         batch = make_batch("samples", values, weights, log_ratio, dim)
-        risk = self._risk_of_rewards(batch) if self.maximize else self._risk(batch)
-        if log_prob is not None:
-            batch = batch.detach().negated() if self.maximize else batch.detach()
-            log_prob = flatten(log_prob, dim)
-            if batch.mass is not None:
-                log_prob = log_prob.masked_fill(batch.mass == 0, 0)
-            # Zero in value, with the gradient of the log-probability.
-            score = at_least_float32(log_prob - log_prob.detach())
-            term = self._score_term(batch, score, normalised=log_ratio is None)
-            risk = risk + torch.where(risk.isfinite(), term, 0).to(risk.dtype)
+        risk = self._reduce(batch, log_prob, weights)
+        if samples.requires_grad and self._is_learning() and self._can_collapse():
+            self._collapse.observe(samples, batch, risk, type(self).__name__)
         return restore_dims(risk, samples, self.dim, self.keepdim)
 
-    def advantages(self, samples: Tensor, *, weights: Tensor | None = None) -> Tensor:
+    def advantages(
+        self, samples: Tensor, *, weights: Tensor | None = None, remember: bool = False
+    ) -> Tensor:
         """A number for each sample, for a PPO or GRPO loop of your own. Higher is better.
 
         `-(advantages * log_prob).mean(dim)`, over the unmasked samples, has this loss's
         likelihood-ratio gradient. The result is detached, and zero where `weights` is.
+
+        Args:
+            samples: Losses, or rewards if `maximize` is set.
+            weights: Non-negative sample weights. Zero masks a sample.
+            remember: Whether the samples also join the loss's `memory`, as they do in a call.
 
         Examples:
             >>> from torchrisk import MeanLoss
@@ -100,49 +148,138 @@ class RiskLoss(nn.Module):
             samples = at_least_float32(samples.detach()).clone()
             log_prob = torch.zeros_like(samples, requires_grad=True)
             weights = None if weights is None else weights.detach().clone()
-            (slopes,) = torch.autograd.grad(
-                self(samples, log_prob, weights=weights).sum(), log_prob
-            )
+            self._only_looking = not remember
+            try:
+                risk = self(samples, log_prob, weights=weights)
+            finally:
+                self._only_looking = False
+            (slopes,) = torch.autograd.grad(risk.sum(), log_prob)
         live = torch.ones_like(samples, dtype=torch.bool) if weights is None else weights != 0
         return -slopes * live.sum(self.dim, keepdim=True)
 
+    def _is_learning(self) -> bool:
+        """Whether this call is a training step, from which the module's state may learn."""
+        return self.training and torch.is_grad_enabled() and not self._only_looking
+
+    def _can_collapse(self) -> bool:
+        return not self.maximize and getattr(self, "tail", 0) != 1
+
+    def _check_log_prob(self, samples: Tensor, log_prob: Tensor) -> None:
+        advice = (
+            f"{type(self).__name__} takes one loss a sample, not (prediction, target). Compute "
+            "the losses first, or wrap a criterion in RiskAverse."
+        )
+        if not log_prob.is_floating_point():
+            raise TypeError(f"log_prob must be floating-point, got {log_prob.dtype}. {advice}")
+        mistaken = samples.requires_grad and not log_prob.requires_grad
+        if mistaken and is_eager(samples) and not self._warned_of_target:
+            self._warned_of_target = True
+            warnings.warn(
+                f"log_prob has no gradient, so it changes nothing. If it is a target: {advice}",
+                stacklevel=5,
+            )
+
+    def _reduce(self, batch: Batch, log_prob: Tensor | None, weights: Tensor | None) -> Tensor:
+        """The risk with both gradients. `weights` are the caller's, before any simplification."""
+        risk = self._risk_of_rewards(batch) if self.maximize else self._risk(batch)
+        if log_prob is None:
+            return risk
+        batch = batch.detach().negated() if self.maximize else batch.detach()
+        return self._with_score(risk, batch, log_prob)
+
     def _risk(self, batch: Batch) -> Tensor:
-        raise NotImplementedError
+        values, mass = batch.values, batch.mass
+        if mass is None:
+            mass = torch.full_like(values, 1 / values.shape[-1])
+        else:
+            if batch.log_ratio is not None:
+                # Mass is counted from the bad end until it makes 1, as for the ranked measures.
+                ranking = rank(batch)
+                mass = ranking.unsort(ranking.share_ties(ranking.exceedance().diff()))
+            masked = mass == 0
+            least = values.detach().masked_fill(masked, math.inf).amin(-1, keepdim=True)
+            values = torch.where(masked & ~values.isnan(), least, values)
+            mass = mass.to(values.dtype).masked_fill(masked, 0)
+        risk = self.measure(values, mass)
+        if not isinstance(risk, Tensor) or risk.shape != values.shape[:-1]:
+            raise ValueError(
+                f"{type(self).__name__}.measure must reduce the last dimension of "
+                f"{list(values.shape)}, got {getattr(risk, 'shape', risk)!r}"
+            )
+        return risk.masked_fill(values.isnan().any(-1), math.nan)
 
     def _risk_of_rewards(self, batch: Batch) -> Tensor:
         return self._risk(batch.negated())
 
-    def _advantage(self, batch: Batch) -> Tensor | None:
-        """Coefficients of an unbiased likelihood-ratio gradient, where the measure has them."""
+    def _with_score(self, risk: Tensor, batch: Batch, log_prob: Tensor) -> Tensor:
+        """The risk plus a term of value zero whose gradient is the likelihood-ratio gradient."""
+        if batch.weights is not None:
+            log_prob = log_prob.masked_fill(batch.weights == 0, 0)
+        if batch.log_ratio is not None:
+            log_prob = log_prob.masked_fill(batch.mass == 0, 0)
+        # Zero in value, with the gradient of the log-probability.
+        score = at_least_float32(log_prob - log_prob.detach())
+        even = batch.even()
+        exact = None if even is False else self._unbiased_advantage(batch.unweighted())
+        if exact is None:
+            term = self._plug_in_term(batch, score)
+        else:
+            term = (exact * score).sum(-1)
+            if isinstance(even, Tensor):
+                term = torch.where(even, term, self._plug_in_term(batch, score))
+        return risk + torch.where(risk.isfinite(), term, 0).to(risk.dtype)
+
+    def _unbiased_advantage(self, batch: Batch) -> Tensor | None:
+        """The likelihood-ratio gradient's coefficients, if the batch has at most a mask."""
         return None
 
-    def _score_term(self, batch: Batch, score: Tensor, *, normalised: bool) -> Tensor:
-        """A term of value zero whose gradient is the likelihood-ratio gradient."""
-        advantage = self._advantage(batch)
-        if advantage is not None:
-            return (advantage * score).sum(-1)
-        # The plug-in influence function: let each sample's mass follow its probability.
-        mass = score.exp() * (1 / score.shape[-1] if batch.mass is None else batch.mass)
-        if normalised:
-            mass = mass / mass.sum(-1, keepdim=True)
-        risk = self._risk(Batch(batch.values, mass, batch.rounding))
+    def _influence(self, batch: Batch) -> Tensor | None:
+        """Each sample's mass times its influence on the risk, where that has a closed form."""
+        return None
+
+    def _plug_in_term(self, batch: Batch, score: Tensor) -> Tensor:
+        influence = self._influence(batch)
+        if influence is not None:
+            return (influence * score).sum(-1)
+        # Let each sample's mass follow its probability.
+        weights, log_ratio = batch.weights, batch.log_ratio
+        score = score.to(wide_dtype(score.device))
+        if log_ratio is None:
+            weights = score.exp() if weights is None else score.exp() * weights
+        else:
+            log_ratio = log_ratio + score
+        risk = self._risk(Batch(batch.samples, weights, log_ratio, batch.rounding))
+        if torch.is_grad_enabled() and score.requires_grad and not risk.requires_grad:
+            raise ValueError(
+                f"{type(self).__name__}.measure must be differentiable in probabilities to give "
+                "log_prob a gradient"
+            )
         return risk - risk.detach()
 
-    def _warn_if_thin(self, batch: Batch, tail: float) -> None:
-        if torch.compiler.is_compiling() or self._warned or batch.mass is not None:
+    def _warn_if_thin(self, batch: Batch, tail: float, remedy: str) -> None:
+        if torch.compiler.is_compiling() or self._warned or batch.log_ratio is not None:
             return
-        size = batch.values.shape[-1]
+        size: float = batch.samples.shape[-1]
+        if batch.weights is not None:
+            # Unequal weights may be a lottery's exact chances, which are no sample at all.
+            if not is_eager(batch.weights) or (even := batch.even()) is False:
+                return
+            counts = batch.count.squeeze(-1)
+            counted = counts > 0 if even is True else (counts > 0) & even
+            fewest = self._fewest.add(counts.float().masked_fill(~counted, math.inf).min())
+            size = math.inf if fewest is None else fewest[0]
         if tail * size < 1 - 1e-9:
             self._warned = True
             warnings.warn(
-                f"tail={tail:g} holds less than one of {size} samples, so {type(self).__name__} "
-                f"is the worst sample and understates the risk. Use at least {1 / tail:.0f} "
-                "samples, a larger tail, or RockafellarUryasevLoss, which is right at any size.",
+                f"tail={tail:g} holds less than one of {size:.0f} samples, so "
+                f"{type(self).__name__} is the worst sample and understates the risk. Use at "
+                f"least {math.ceil(1 / tail - 1e-9)} samples or a larger tail{remedy}.",
                 ThinTailWarning,
                 stacklevel=2,
             )
 
     def extra_repr(self) -> str:
-        names = ("tail", "aversion", "distortion", "maximize", "dim", "keepdim", "sync_dist")
+        levels = ("tail", "trim", "aversion", "radius", "distortion", "memory")
+        names = (*levels, "maximize", "dim", "keepdim", "sync_dist")
         shown = {name: getattr(self, name, None) for name in names}
         return ", ".join(f"{k}={v!r}" for k, v in shown.items() if v is not None and v is not False)

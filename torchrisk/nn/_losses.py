@@ -1,26 +1,31 @@
 """The loss modules. `RiskLoss` documents the call and the keywords that they share."""
 
-import math
+import warnings
+from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
 from torchrisk._checks import check_number, check_tail
-from torchrisk._device import on_host
+from torchrisk._device import at_least_float32, is_eager, on_host, without_narrowing
 from torchrisk._distributed import mean_over_processes
 from torchrisk.functional import _exponential, _preferences, _tail
 from torchrisk.functional._batch import Batch, Dim
-from torchrisk.functional._distortions import CVaRDistortion, Distortion, check_distortion
+from torchrisk.functional._distortions import (
+    CVaRDistortion,
+    Distortion,
+    TrimmedCVaRDistortion,
+    check_distortion,
+)
 from torchrisk.functional._preferences import CPTPreferences
-from torchrisk.functional._ranking import rank, replacement_advantage
 from torchrisk.nn._base import RiskLoss
+from torchrisk.nn._memory import RankedLoss, ample_memory
+from torchrisk.nn._watch import Watch
 
-
-def _spectral_advantage(batch: Batch, distortion: Distortion) -> Tensor | None:
-    if batch.mass is not None:
-        return None
-    ranking = rank(batch)
-    return ranking.unsort(replacement_advantage(ranking.values, ranking.weights(distortion)))
+# A learnt threshold is judged over this many steps, and this many samples that belong beyond it.
+_LAG_STEPS, _LAG_SAMPLES = 200, 100
+_LAG_FACTOR = 3
 
 
 def _excess_advantage(batch: Batch, threshold: Tensor, tail: float) -> Tensor:
@@ -34,10 +39,16 @@ class MeanLoss(RiskLoss):
     def _risk(self, batch: Batch) -> Tensor:
         return batch.expect(batch.values)
 
-    def _advantage(self, batch: Batch) -> Tensor:
+    def _can_collapse(self) -> bool:
+        return False
+
+    def _unbiased_advantage(self, batch: Batch) -> Tensor:
+        deviations = batch.values - batch.expect(batch.values).unsqueeze(-1)
+        return deviations / (batch.count - 1).clamp(min=1)
+
+    def _influence(self, batch: Batch) -> Tensor:
         values, mass = batch.values, batch.mass
-        if mass is None:
-            return (values - values.mean(-1, keepdim=True)) / max(values.shape[-1] - 1, 1)
+        assert mass is not None
         return mass * (values - (batch.expect(values) / mass.sum(-1)).unsqueeze(-1))
 
 
@@ -55,25 +66,44 @@ class _TailLoss(RiskLoss):
         self.tail = check_tail(tail)
 
 
-class CVaRLoss(_TailLoss):
+class CVaRLoss(RankedLoss):
     """The mean of the worst `tail` of the samples. See [`cvar`][torchrisk.functional.cvar].
+
+    Args:
+        tail: The probability mass of the bad tail, in (0, 1].
+        memory: Rank each batch among this many of the latest training samples, its own included,
+            so that small batches and gradient accumulation have the right gradient.
 
     Examples:
         >>> CVaRLoss(0.5)(torch.tensor([1.0, 2.0, 3.0, 4.0]))
         tensor(3.5000)
     """
 
+    def __init__(
+        self,
+        tail: float,
+        *,
+        memory: int | None = None,
+        maximize: bool = False,
+        dim: Dim = None,
+        keepdim: bool = False,
+        sync_dist: bool = False,
+    ) -> None:
+        super().__init__(
+            memory=memory, maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist
+        )
+        self.tail = check_tail(tail)
+
+    def _distortion(self) -> Distortion:
+        return CVaRDistortion(self.tail)
+
     def _risk(self, batch: Batch) -> Tensor:
-        self._warn_if_thin(batch, self.tail)
         return _tail.cvar(batch, self.tail)
 
     def _risk_of_rewards(self, batch: Batch) -> Tensor:
-        self._warn_if_thin(batch, self.tail)
         return _tail.cvar(batch, self.tail, negate=True)
 
-    def _advantage(self, batch: Batch) -> Tensor | None:
-        if batch.mass is None:
-            return _spectral_advantage(batch, CVaRDistortion(self.tail))
+    def _influence(self, batch: Batch) -> Tensor:
         return _excess_advantage(batch, _tail.threshold(batch, self.tail), self.tail)
 
 
@@ -90,6 +120,7 @@ class GCVaRLoss(CVaRLoss):
         unbiased: Take as the baseline the VaR of the other samples (the (k+1)-th worst), which
             gives the exact gradient of the expected batch CVaR. False takes the k-th worst, as
             the paper's equation (6) does, which shrinks the gradient by about 1/k.
+        memory: As for `CVaRLoss`.
     """
 
     def __init__(
@@ -98,11 +129,14 @@ class GCVaRLoss(CVaRLoss):
         *,
         maximize: bool,
         unbiased: bool = True,
+        memory: int | None = None,
         dim: Dim = None,
         keepdim: bool = False,
         sync_dist: bool = False,
     ) -> None:
-        super().__init__(tail, maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist)
+        super().__init__(
+            tail, memory=memory, maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist
+        )
         self.unbiased = unbiased
 
     def forward(
@@ -117,32 +151,38 @@ class GCVaRLoss(CVaRLoss):
             raise ValueError("log_prob is required, got None; CVaRLoss has the pathwise gradient")
         return super().forward(samples, log_prob, weights=weights, log_ratio=log_ratio)
 
-    def _advantage(self, batch: Batch) -> Tensor | None:
-        if not self.unbiased or batch.mass is not None:
-            baseline = _tail.threshold(batch, self.tail, inside=not self.unbiased)
-            return _excess_advantage(batch, baseline, self.tail)
-        size = batch.values.shape[-1]
-        count = _tail.tail_count(self.tail, size)
-        if count > size - 1:  # No sample is left outside the tail to serve as a baseline.
-            return super()._advantage(batch)
+    def _influence(self, batch: Batch) -> Tensor:
+        baseline = _tail.threshold(batch, self.tail, inside=not self.unbiased)
+        return _excess_advantage(batch, baseline, self.tail)
+
+    def _unbiased_advantage(self, batch: Batch) -> Tensor:
+        if not self.unbiased:
+            return self._influence(batch)
         # A fractional tail is a mixture of the two whole ones around it.
-        whole = math.floor(count)
-        advantage = _excess_advantage(batch, _tail.nth_worst(batch.values, whole + 1), self.tail)
-        if count > whole:
-            wider = _excess_advantage(batch, _tail.nth_worst(batch.values, whole + 2), self.tail)
-            advantage = torch.lerp(advantage, wider, count - whole)
-        return advantage
+        count = _tail.tail_counts(self.tail, batch)
+        whole = count.floor()
+        levels = _tail.nth_worst_unmasked(batch, torch.cat([whole + 1, whole + 2], -1), self.tail)
+        narrow, wide = (_excess_advantage(batch, each, self.tail) for each in levels.split(1, -1))
+        advantage = torch.where(count > whole, narrow.lerp(wide, (count - whole).to(wide)), narrow)
+        # Past this point no sample is left outside the tail to serve as a baseline. Up to a tail
+        # of a half that takes a lone sample, whose advantage is zero either way.
+        crowded = count > batch.count - 1
+        if self.tail <= 0.5 or (on_host(crowded) and not crowded.any()):
+            return advantage
+        return torch.where(crowded, super()._unbiased_advantage(batch), advantage)
 
 
 class RockafellarUryasevLoss(_TailLoss):
     """`threshold + E[(loss - threshold)+] / tail`, whose minimum over `threshold` is the CVaR.
 
     It is a plain mean over samples, so its gradient is right for any batch size and under gradient
-    accumulation. Give this module's parameters to the optimizer along with the model's.
+    accumulation. Give this module's parameters to the optimizer along with the model's. The
+    threshold must keep up with the losses, and a warning says when it does not.
 
     Attributes:
         threshold: One learnable number, on the scale of losses (negated rewards under
-            `maximize`). The first finite training batch sets it to that batch's VaR.
+            `maximize`). The first finite training batch sets it to that batch's VaR. It stays in
+            single precision when the module is cast to half.
     """
 
     initialized: Tensor
@@ -157,12 +197,20 @@ class RockafellarUryasevLoss(_TailLoss):
         sync_dist: bool = False,
     ) -> None:
         super().__init__(tail, maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist)
-        self.threshold = nn.Parameter(torch.zeros(()))
+        self.threshold = nn.Parameter(at_least_float32(torch.zeros(())))
         self.register_buffer("initialized", torch.zeros((), dtype=torch.bool))
+
+    def _start_watches(self) -> None:
+        super()._start_watches()
+        self._lag = Watch(_LAG_STEPS)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # In half precision a small step rounds away, and the threshold sticks.
+        return super()._apply(without_narrowing(fn), recurse)
 
     def _start_at_value_at_risk(self, batch: Batch) -> None:
         # Processes start alike, since DDP never reconciles parameters that differ.
-        start = mean_over_processes(_tail.threshold(batch, self.tail).mean())
+        start = mean_over_processes(_tail.threshold(batch, self.tail).nanmean())
         keep = self.initialized | ~start.isfinite()
         self.threshold.copy_(torch.where(keep, self.threshold, start))
         self.initialized.logical_or_(start.isfinite())
@@ -173,34 +221,89 @@ class RockafellarUryasevLoss(_TailLoss):
         if self.training and pending and not torch._C._are_functorch_transforms_active():
             with torch.no_grad():
                 self._start_at_value_at_risk(batch)
+        if self._is_learning() and is_eager(batch.samples) and not self._warned:
+            self._warn_if_lagging(batch.detach())
         return self.threshold + batch.expect((batch.values - self.threshold).relu()) / self.tail
 
-    def _advantage(self, batch: Batch) -> Tensor:
+    def _warn_if_lagging(self, batch: Batch) -> None:
+        self._lag.window = max(_LAG_STEPS, _LAG_SAMPLES / (self.tail * batch.samples.numel()))
+        # Samples that tie with the threshold may be counted on either side of it.
+        sides = torch.stack([batch.values > self.threshold, batch.values >= self.threshold])
+        shares = self._lag.add(batch.expect(sides.float()).reshape(2, -1).mean(1))
+        if shares and (shares[0] > self.tail * _LAG_FACTOR or shares[1] < self.tail / _LAG_FACTOR):
+            self._warned = True
+            warnings.warn(
+                f"The threshold of RockafellarUryasevLoss is not keeping up: {shares[0]:.2%} of "
+                f"recent samples lay beyond it, where tail={self.tail:g} should. Use "
+                f"CVaRLoss({self.tail:g}, memory={ample_memory(self.tail)}), which has nothing to "
+                "tune, or give the threshold to the optimizer with a rate on the losses' scale.",
+                stacklevel=2,
+            )
+
+    def _influence(self, batch: Batch) -> Tensor:
         return _excess_advantage(batch, self.threshold.detach(), self.tail)
 
 
-class SpectralRiskLoss(RiskLoss):
-    """A rank-weighted mean. See [`spectral_risk`][torchrisk.functional.spectral_risk]."""
+class SpectralRiskLoss(RankedLoss):
+    """A rank-weighted mean. See [`spectral_risk`][torchrisk.functional.spectral_risk].
+
+    Args:
+        distortion: Maps `P(loss > x)` to a weight.
+        memory: As for `CVaRLoss`.
+    """
 
     def __init__(
         self,
         distortion: Distortion,
         *,
+        memory: int | None = None,
         maximize: bool = False,
         dim: Dim = None,
         keepdim: bool = False,
         sync_dist: bool = False,
     ) -> None:
-        super().__init__(maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist)
+        super().__init__(
+            memory=memory, maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist
+        )
         check_distortion("distortion", distortion)
         self.distortion = distortion
 
-    def _risk(self, batch: Batch) -> Tensor:
-        ranking = rank(batch)
-        return ranking.total(ranking.weights(self.distortion))
+    def _distortion(self) -> Distortion:
+        return self.distortion
 
-    def _advantage(self, batch: Batch) -> Tensor | None:
-        return _spectral_advantage(batch, self.distortion)
+
+class TrimmedCVaRLoss(RankedLoss):
+    """The mean of the worst `tail` of the samples, leaving out the very worst. It is not convex.
+
+    Args:
+        tail: The probability mass of the bad tail, the trimmed part included.
+        trim: The share of all samples to leave out. Make it at least the share mislabelled.
+        memory: As for `CVaRLoss`.
+
+    Examples:
+        >>> TrimmedCVaRLoss(0.6, trim=0.2)(torch.tensor([1.0, 2.0, 3.0, 4.0, 100.0]))
+        tensor(3.5000)
+    """
+
+    def __init__(
+        self,
+        tail: float,
+        trim: float,
+        *,
+        memory: int | None = None,
+        maximize: bool = False,
+        dim: Dim = None,
+        keepdim: bool = False,
+        sync_dist: bool = False,
+    ) -> None:
+        super().__init__(
+            memory=memory, maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist
+        )
+        self.tail = check_tail(tail)
+        self.trim = check_number("trim", trim, at_least=0, below=self.tail)
+
+    def _distortion(self) -> Distortion:
+        return TrimmedCVaRDistortion(self.tail, self.trim)
 
 
 class CPTLoss(RiskLoss):
@@ -225,9 +328,7 @@ class CPTLoss(RiskLoss):
     def _risk(self, batch: Batch) -> Tensor:
         return -_preferences.cpt_value(batch.negated(), self.preferences)
 
-    def _advantage(self, batch: Batch) -> Tensor | None:
-        if batch.mass is not None:
-            return None
+    def _unbiased_advantage(self, batch: Batch) -> Tensor:
         return -_preferences.cpt_advantage(batch.negated(), self.preferences)
 
 
@@ -249,9 +350,7 @@ class EntropicRiskLoss(RiskLoss):
     def _risk(self, batch: Batch) -> Tensor:
         return _exponential.entropic_risk(batch, self.aversion)
 
-    def _advantage(self, batch: Batch) -> Tensor | None:
-        if batch.mass is not None:
-            return None
+    def _unbiased_advantage(self, batch: Batch) -> Tensor:
         return _exponential.entropic_advantage(batch, self.aversion)
 
 
@@ -261,6 +360,9 @@ class EVaRLoss(_TailLoss):
     Its likelihood-ratio gradient is the plug-in one: consistent, but biased in small batches.
     """
 
+    def _reduce(self, batch: Batch, log_prob: Tensor | None, weights: Tensor | None) -> Tensor:
+        self._warn_if_thin(batch, self.tail, "")
+        return super()._reduce(batch, log_prob, weights)
+
     def _risk(self, batch: Batch) -> Tensor:
-        self._warn_if_thin(batch, self.tail)
         return _exponential.evar(batch, self.tail)

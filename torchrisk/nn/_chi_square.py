@@ -1,0 +1,67 @@
+"""The chi-square risk. It is written as a user's own measure would be, through `measure` alone."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchrisk._checks import check_number
+from torchrisk._device import wide_dtype
+from torchrisk.functional._batch import Dim
+from torchrisk.nn._base import RiskLoss
+
+
+@torch.no_grad()
+def _support(losses: Tensor, probabilities: Tensor, bound: float) -> Tensor:
+    """Which losses lie above the eta that minimises `eta + sqrt(bound * E[(loss - eta)+ ** 2])`."""
+    ranked, order = losses.sort(descending=True)
+    gaps = -ranked.diff().nan_to_num(0, neginf=-torch.inf)
+    above = probabilities.gather(-1, order).cumsum(-1)[..., :-1]
+    # The first two moments of the excess over each loss, as sums of terms that cannot cancel.
+    first = pad((above * gaps).cumsum(-1), (1, 0))
+    second = pad((gaps * (2 * first[..., :-1] + above * gaps)).cumsum(-1), (1, 0))
+    inside = (first == 0) | (bound * first.square() < second) | (bound * pad(above, (1, 0)) < 1)
+    return torch.zeros_like(inside).scatter(-1, order, inside)
+
+
+class ChiSquareLoss(RiskLoss):
+    """The largest mean under any reweighting within a chi-square ball (Levy et al.).
+
+    For N equally likely samples the weights `p` satisfy `mean((N * p - 1) ** 2) / 2 <= radius`.
+    The worst are proportional to `(loss - eta)+`, so they rise smoothly with the loss. While they
+    are all positive, the risk is the mean plus `sqrt(2 * radius)` standard deviations.
+
+    Args:
+        radius: The size of the ball. 0 gives the mean.
+
+    Examples:
+        >>> ChiSquareLoss(0.125)(torch.tensor([1.0, 3.0]))
+        tensor(2.5000)
+    """
+
+    def __init__(
+        self,
+        radius: float = 1.0,
+        *,
+        maximize: bool = False,
+        dim: Dim = None,
+        keepdim: bool = False,
+        sync_dist: bool = False,
+    ) -> None:
+        super().__init__(maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist)
+        self.radius = check_number("radius", radius, at_least=0)
+
+    def measure(self, losses: Tensor, probabilities: Tensor) -> Tensor:
+        wide, bound = wide_dtype(losses.device), 1 + 2 * self.radius
+        values, mass = losses.to(wide), probabilities.to(wide)
+        mass = mass / mass.sum(-1, keepdim=True)
+        # Once the support is known, the risk has a closed form in its mean and its variance.
+        outside = ~_support(values, mass, bound) | (mass == 0)
+        worst = values.detach().amax(-1, keepdim=True).nan_to_num(0, 0, 0)
+        offsets, mass = (values - worst).masked_fill(outside, 0), mass.masked_fill(outside, 0)
+        total = mass.sum(-1)
+        mean = (mass * offsets).sum(-1) / total
+        variance = (mass * (offsets - mean.unsqueeze(-1)).square()).sum(-1) / total
+        excess = variance * (bound * total - 1)
+        flat = ~(excess > 0) | (self.radius == 0)
+        premium = excess.masked_fill(flat, 1).sqrt().masked_fill(flat, 0)
+        return (worst.squeeze(-1) + mean + premium).to(losses.dtype)

@@ -1,14 +1,15 @@
 """The environment interface."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchrisk._checks import check_count
 from torchrisk._random import Noise
-from torchrisk.policies import Policy
+from torchrisk.envs._episodes import Episodes, RolloutRequest
+from torchrisk.policies import NetworkPolicy, Policy
 
 
 class Transition(NamedTuple):
@@ -44,9 +45,11 @@ class Env(nn.Module):
 
     Attributes:
         max_batch_size: The most episodes that can run at once, or None for any number.
+        compilable: Whether `step` is made of tensor operations, which `compile=True` needs.
     """
 
     max_batch_size: int | None = None
+    compilable: bool = True
     _anchor: Tensor
 
     def __init__(self, *, horizon: int) -> None:
@@ -80,6 +83,41 @@ class Env(nn.Module):
 
     def check_policy(self, policy: Policy) -> None:
         """Raise `ValueError` if the policy does not fit. Rollouts and trainers call it first."""
+
+    def fused_rollout(self, policy: Policy, request: RolloutRequest) -> Episodes | None:
+        """Play whole episodes in a faster way of your own, or return None to be stepped."""
+        return None
+
+    def make_policy(self) -> Policy:
+        """A fitting untrained policy, by default a `NetworkPolicy`.
+
+        It reads the actions from `action_mask` or from an attribute: `num_actions`, or
+        `action_bounds` for real actions. With an attribute `num_states`, observations are indices.
+        """
+        actions = {name: getattr(self, name, None) for name in ("num_actions", "action_bounds")}
+        if all(value is None for value in actions.values()):
+            mask = self.action_mask(self.reset(Noise(1, seed=0, device=self.device)))
+            if mask is None:
+                raise ValueError(
+                    "env must say what its actions are to make a policy: give it an attribute "
+                    "num_actions, or action_bounds=(low, high) for real actions"
+                )
+            *choices, count = mask.shape[1:]
+            actions["num_actions"] = [count] * choices[0] if choices else count
+        return NetworkPolicy(**self._layout(), **actions).to(self._anchor)
+
+    def _first_observation(self) -> Tensor:
+        return self.observe(self.reset(Noise(1, seed=0, device=self.device)))
+
+    def _layout(self) -> dict[str, Any]:
+        """What a network must know of the observations."""
+        observation = self._first_observation()
+        indexed = observation.ndim == 1 and not observation.is_floating_point()
+        return {
+            "observation_shape": observation.shape[1:],
+            "num_states": getattr(self, "num_states", None) if indexed else None,
+            "horizon": self.horizon,
+        }
 
 
 class TiltableEnv(Env):

@@ -7,6 +7,7 @@ from torchrisk._checks import check_probabilities, check_type
 from torchrisk._random import Noise
 from torchrisk.envs._base import Env, TiltableEnv, Transition
 from torchrisk.policies import Policy
+from torchrisk.policies._base import policy_inputs
 
 
 def _require(condition: bool | Tensor, problem: str) -> None:
@@ -44,6 +45,7 @@ def _trace(env: Env, policy: Policy, episodes: int, steps: int) -> list[Tensor]:
     _require(state.shape[:1] == (episodes,), f"reset must give {episodes} rows, got {state.shape}")
     live = torch.ones(episodes, dtype=torch.bool, device=env.device)
     returns, trace = torch.zeros(episodes, device=env.device), [state]
+    costs, lengths = returns, torch.zeros_like(live, dtype=torch.long)
     for _ in range(min(steps, env.horizon)):
         before = state.clone()
         observation, mask = env.observe(state), env.action_mask(state)
@@ -51,7 +53,8 @@ def _trace(env: Env, policy: Policy, episodes: int, steps: int) -> list[Tensor]:
         if mask is not None:
             _require(mask.dtype == torch.bool, f"action_mask must be boolean, got {mask.dtype}")
             _require(mask[live].any(-1).all(), "a running episode must have a legal action")
-        action = policy.action_distribution(policy(observation, returns), mask).sample(noise)
+        output = policy(*policy_inputs(policy, observation, returns, costs, lengths))
+        action = policy.action_distribution(output, mask).sample(noise)
         chosen = action.clone()
         if isinstance(env, TiltableEnv):
             check_probabilities(
@@ -66,7 +69,9 @@ def _trace(env: Env, policy: Policy, episodes: int, steps: int) -> list[Tensor]:
         state = state.clone()
         state[live] = step.state[live]
         returns = returns + step.reward.masked_fill(~live, 0)
-        live = live & ~step.terminated
+        if step.cost is not None:
+            costs = costs + step.cost.masked_fill(~live, 0)
+        lengths, live = lengths + live, live & ~step.terminated
         if step.truncated is not None:
             live = live & ~step.truncated
         trace += [state, returns]
@@ -82,6 +87,7 @@ def check_env(env: Env, policy: Policy, *, episodes: int = 8, steps: int = 50) -
     """
     check_type("env", env, Env)
     check_type("policy", policy, Policy)
+    env.check_policy(policy)
     episodes = min(episodes, env.max_batch_size or episodes)
     global_state = torch.get_rng_state()
     first, second = (_trace(env, policy, episodes, steps) for _ in range(2))

@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrisk._checks import check_count, check_probabilities, check_table
+from torchrisk._checks import check_count, check_probabilities, check_table, check_tail
 from torchrisk._random import Noise
 from torchrisk.envs._base import TiltableEnv, Transition
-from torchrisk.envs._exact import total_distribution
+from torchrisk.envs._exact import best_cvar, total_distribution
 from torchrisk.policies import Policy
+from torchrisk.policies._base import policy_inputs
 from torchrisk.policies._distributions import Categorical
 
 
@@ -128,13 +129,26 @@ class TabularMDP(TiltableEnv):
             raise ValueError("cost=True needs an environment with costs, but costs is None")
         return self.costs
 
-    def _action_probabilities(self, policy: Policy, returns: Tensor) -> Tensor:
-        """`[returns, states, actions]`."""
-        states = torch.arange(self.num_states, device=self.device).repeat(len(returns))
-        so_far = returns.repeat_interleave(self.num_states).to(self.rewards.dtype)
-        logits = policy(self.observe(states), so_far).to(returns.dtype)
+    def _action_probabilities(
+        self, policy: Policy, totals: Tensor, step: int = 0, *, cost: bool = False
+    ) -> Tensor:
+        """`[totals, states, actions]`, for returns so far or for costs so far, the other at 0."""
+        states = torch.arange(self.num_states, device=self.device).repeat(len(totals))
+        given = totals.repeat_interleave(self.num_states).to(self.rewards.dtype)
+        so_far = (0 * given, given) if cost else (given, 0 * given)
+        inputs = policy_inputs(policy, self.observe(states), *so_far, torch.full_like(states, step))
+        logits = policy(*inputs).to(totals.dtype)
         log_probs = Categorical(logits, self.action_mask(states)).log_probs
-        return log_probs.exp().view(len(returns), self.num_states, -1)
+        return log_probs.exp().view(len(totals), self.num_states, -1)
+
+    def _reacts(self, policy: Policy, *, cost: bool) -> bool:
+        """Whether the policy depends on the return so far, or on the cost so far."""
+        reach = self.horizon * self._signal(cost).abs().max().double()
+        probes = [
+            self._action_probabilities(policy, total.view(1), cost=cost)
+            for total in (0 * reach, -reach, reach)
+        ]
+        return not all(probe.equal(probes[0]) for probe in probes[1:])
 
     @torch.no_grad()
     def value_function(self, policy: Policy, *, cost: bool = False) -> Callable[[Tensor], Tensor]:
@@ -153,15 +167,22 @@ class TabularMDP(TiltableEnv):
             The possible totals in increasing order, and their probabilities, in float64. The
                 probabilities are differentiable in the policy and fit any measure's `weights`.
         """
-        if self.costs is not None and cost:
-            reach = self.horizon * self.rewards.abs().max().double()
-            probes = self._action_probabilities(policy, torch.stack([-reach, 0 * reach, reach]))
-            if not (probes == probes[1]).all():
-                raise ValueError("policy must ignore the return so far when cost=True")
+        if self.costs is not None and self._reacts(policy, cost=not cost):
+            other = "return" if cost else "cost"
+            raise ValueError(f"policy must ignore the {other} so far when cost={cost}")
         return total_distribution(
             self.transitions.double(),
             self._signal(cost).double(),
             self.start.double(),
             self.horizon,
-            lambda totals: self._action_probabilities(policy, totals),
+            lambda totals, step: self._action_probabilities(policy, totals, step, cost=cost),
         )
+
+    def best_cvar(self, tail: float) -> float:
+        """The highest CVaR of the return that any policy reaches, with any use of its history.
+
+        It is exact, by dynamic programming, and needs rewards with few distinct sums.
+        """
+        tables = (self.transitions.double(), self.rewards.double(), self.start.double())
+        legal = None if self.mask is None else self.mask | self.terminal.unsqueeze(1)
+        return best_cvar(*tables, legal, self.horizon, check_tail(tail))

@@ -2,6 +2,7 @@
 
 from torchrisk.policies._base import Policy
 from torchrisk.policies._distributions import ActionDistribution
+from torchrisk.policies._network_policy import NetworkPolicy
 from torchrisk.policies._policies import (
     CategoricalPolicy,
     GaussianPolicy,
@@ -16,6 +17,7 @@ __all__ = [
     "GaussianPolicy",
     "LinearSoftmaxPolicy",
     "MLPPolicy",
+    "NetworkPolicy",
     "Policy",
     "TabularPolicy",
 ]

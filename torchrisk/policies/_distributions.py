@@ -77,3 +77,34 @@ class Gaussian:
 
     def entropy(self) -> Tensor:
         return per_episode(self.log_std + math.log(2 * math.pi * math.e) / 2)
+
+
+class ClippedGaussian(Gaussian):
+    """A normal in units where `[2, action_size]` bounds are -1 and 1, clipped to those bounds.
+
+    An action at a bound has the probability of everything beyond it. The entropy is that of the
+    normal before clipping. A dimension with an infinite bound keeps its own units.
+    """
+
+    def __init__(self, output: Tensor, bounds: Tensor) -> None:
+        super().__init__(output)
+        self.low, self.high = bounds
+        middle, half = (self.low + self.high) / 2, (self.high - self.low) / 2
+        self.middle = middle.nan_to_num(0, 0, 0)
+        self.half = half.nan_to_num(posinf=1).masked_fill(half == 0, 1)
+
+    def _action(self, standard: Tensor) -> Tensor:
+        return (self.middle + self.half * standard).clamp(self.low, self.high)
+
+    def sample(self, noise: Noise) -> Tensor:
+        return self._action(super().sample(noise))
+
+    def mode(self) -> Tensor:
+        return self._action(self.mean)
+
+    def log_prob(self, action: Tensor) -> Tensor:
+        standard = ((action - self.middle) / self.half - self.mean) * torch.exp(-self.log_std)
+        inside = -standard.square() / 2 - self.log_std - math.log(2 * math.pi) / 2
+        side = (action <= self.low).to(standard.dtype) - (action >= self.high).to(standard.dtype)
+        beyond = torch.special.log_ndtr(side * standard)
+        return per_episode(torch.where((action > self.low) & (action < self.high), inside, beyond))

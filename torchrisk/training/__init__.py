@@ -1,13 +1,16 @@
-"""Lightning modules that train a policy in place. `Trainer(max_steps=n).fit` needs no data."""
+"""Lightning modules that train a policy in place. `Trainer().fit` needs no data."""
 
 from torchrisk.training._constrained import CVaRConstrained
 from torchrisk.training._importance import ImportanceSampling
 from torchrisk.training._policy_gradient import CVaRSGD, PolicyGradient
+from torchrisk.training._ppo import PPO, CVaRPPO
 from torchrisk.training._search import PolicySearch
 from torchrisk.training._stall import StalledTailWarning
 
 __all__ = [
+    "PPO",
     "CVaRConstrained",
+    "CVaRPPO",
     "CVaRSGD",
     "ImportanceSampling",
     "PolicyGradient",

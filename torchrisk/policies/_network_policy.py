@@ -1,0 +1,134 @@
+"""The default policy, which carries everything that it needs to act."""
+
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchrisk._checks import check_count
+from torchrisk._files import atomically
+from torchrisk._format import FORMAT_VERSION, check_format
+from torchrisk.policies._base import Policy
+from torchrisk.policies._distributions import ActionDistribution, Categorical, ClippedGaussian
+from torchrisk.policies._network import Network
+
+_FIRST_STD = 0.6
+
+
+def _counts(name: str, values: Sequence[int]) -> list[int]:
+    return [check_count(name, value) for value in values]
+
+
+def _bounds(action_bounds: Any) -> Tensor:
+    """`[2, action_size]`."""
+    sides = [torch.as_tensor(side, dtype=torch.get_default_dtype()) for side in action_bounds]
+    if len(sides) == 2 and sides[0].shape == sides[1].shape and (sides[0] <= sides[1]).all():
+        return torch.stack([side.flatten() for side in sides]).cpu()
+    raise ValueError(
+        f"action_bounds must be (low, high) of one shape with low <= high, got {action_bounds!r}"
+    )
+
+
+class NetworkPolicy(Policy):
+    """A network of the observation, the return and cost so far, and the step.
+
+    `env.make_policy()` builds the one that fits. `PPO` and `CVaRPPO` fill in its normalisation and
+    its target, which are buffers, so the trained policy needs nothing else. Under other trainers
+    observations pass unscaled, and the totals so far stay hidden.
+
+    Args:
+        observation_shape: The shape of one observation. Three dimensions are an image, with the
+            channels at either end.
+        horizon: The most steps in an episode.
+        num_states: Given if observations are indices, whose shape is `()`.
+        num_actions: The number of actions, or one number for each of several choices.
+        action_bounds: `(low, high)` for real actions instead, which may be infinite. Actions are
+            normal, clipped to the bounds.
+        hidden: The sizes of the hidden layers.
+    """
+
+    sees_progress = True
+    _bounds: Tensor | None
+    _offered: Tensor | None
+
+    def __init__(
+        self,
+        observation_shape: Sequence[int],
+        *,
+        horizon: int,
+        num_states: int | None = None,
+        num_actions: int | Sequence[int] | None = None,
+        action_bounds: tuple[Any, Any] | None = None,
+        hidden: Sequence[int] = (64, 64),
+    ) -> None:
+        super().__init__()
+        if (num_actions is None) == (action_bounds is None):
+            raise ValueError("exactly one of num_actions and action_bounds must be given")
+        if not hidden:
+            raise ValueError(f"hidden must have at least one layer, got {hidden!r}")
+        bounds = offered = None
+        if num_actions is None:
+            bounds = _bounds(action_bounds)
+            self._output_shape: tuple[int, ...] = (bounds.shape[1],)
+            self.log_std = nn.Parameter(torch.full(self._output_shape, math.log(_FIRST_STD)))
+        elif isinstance(num_actions, Sequence):
+            num_actions = _counts("num_actions", num_actions)
+            offered = torch.arange(max(num_actions)) < torch.tensor(num_actions).unsqueeze(1)
+            self._output_shape = tuple(offered.shape)
+        else:
+            num_actions = check_count("num_actions", num_actions)
+            self._output_shape = (num_actions,)
+        self.register_buffer("_bounds", bounds, persistent=False)
+        self.register_buffer("_offered", offered, persistent=False)
+        layout: dict[str, Any] = {
+            "observation_shape": _counts("observation_shape", observation_shape),
+            "num_states": None if num_states is None else check_count("num_states", num_states),
+            "horizon": check_count("horizon", horizon),
+            "hidden": _counts("hidden", hidden),
+        }
+        self.network = Network(**layout, outputs=math.prod(self._output_shape))
+        sides = None if bounds is None else bounds.tolist()
+        self._arguments = {**layout, "num_actions": num_actions, "action_bounds": sides}
+
+    @property
+    def target(self) -> float | None:
+        """The return that the policy measures its progress against, or None if it has none."""
+        pace = self.network.return_pace
+        return float(pace.target) if pace.gain else None
+
+    def forward(  # type: ignore[override]
+        self, observation: Tensor, return_so_far: Tensor, cost_so_far: Tensor, step: Tensor
+    ) -> Tensor:
+        output = self.network(observation, return_so_far, cost_so_far, step)
+        if self._bounds is None:
+            return output.unflatten(1, self._output_shape)
+        return torch.stack([output, self.log_std.expand_as(output)], 1)
+
+    def action_distribution(self, output: Tensor, mask: Tensor | None) -> ActionDistribution:
+        if self._bounds is not None:
+            return ClippedGaussian(output, self._bounds)
+        if self._offered is not None:
+            output = output.masked_fill(~self._offered, -math.inf)
+        return Categorical(output, mask)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the policy alone to one file, whole or not at all."""
+        saved = {"format": FORMAT_VERSION, "arguments": self._arguments, "state": self.state_dict()}
+        with atomically(Path(path)) as temporary:
+            torch.save(saved, temporary)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "NetworkPolicy":
+        """Read what `save` wrote, onto the CPU. The file can hold no code."""
+        saved = torch.load(path, map_location="cpu", weights_only=True)
+        if not isinstance(saved, dict) or "arguments" not in saved:
+            raise ValueError(f"path must be a file from NetworkPolicy.save, got {str(path)!r}")
+        check_format(saved["format"])
+        with torch.random.fork_rng(devices=[]):
+            policy = cls(**saved["arguments"])
+        policy.to(saved["state"]["network.progress.weight"].dtype).load_state_dict(saved["state"])
+        return policy

@@ -13,6 +13,7 @@ nav:
   - command.md
   - recipes.md
   - benchmarks.md
+  - comparison.md
   - papers.md
   - architecture.md
   - api.md

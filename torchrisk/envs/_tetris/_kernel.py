@@ -1,7 +1,7 @@
-"""Whole games of Tetris under a linear policy, sixteen placements to a vector.
+"""Whole games of Tetris under a linear policy, one placement to each lane of a vector.
 
 `_features.py` is the readable form of the same bit arithmetic. Placement tables are
-laid out `[piece, block, column, lane]`, so that one load fetches a column of sixteen placements.
+laid out `[piece, block, column, lane]`, so that one load fetches a column of a block's placements.
 """
 
 import math
@@ -22,7 +22,7 @@ _ILLEGAL = np.float32(-1e30)
 
 def _compile(function: Any) -> Any:
     # Without numba's runtime nothing can allocate, and no call pays for reference counts.
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
+    options = {"nogil": True, "error_model": "numpy", "_nrt": False, "forceinline": True}
     try:
         return njit(cache=True, **options)(function)
     except RuntimeError:  # No folder for the cache is writable.
@@ -60,6 +60,65 @@ def _clear_lines(boards: Any, base: int, width: int, full: Any) -> None:
 
 
 @_compile
+def _total(counts: Any) -> Any:
+    """The sum of each lane's four bytes, which must be under 256."""
+    return (counts * 0x01010101) >> 24
+
+
+@_compile
+def _column_terms(column: Any) -> tuple[Any, Any, Any, Any]:
+    """The height, the holes, and as byte counts the filled runs and the cells over a hole."""
+    tops = ((column << 1) | 1) & (column ^ -1)  # The floor belongs to the first run.
+    # No two of these bits are neighbours, so rounding cannot raise the float's exponent.
+    height = (v.to_bits(v.to_floats(tops)) >> 23) - 127
+    holes = ((-1 << height) | column) ^ -1
+    return height, holes, v.byte_counts(tops), v.byte_counts(column & (column + 1))
+
+
+@_compile
+def _store_shape(boards: Any, base: int, width: int, wall: Any, cells: Any, out: Any) -> None:
+    """Store the six features of a block's boards alone, which hold `cells` cells each.
+
+    Counting bits is the main cost without AVX-512. So columns go in pairs, and marks that two
+    neighbours cannot both have in one row are counted together.
+    """
+    gaps = runs = heights = wells = depth = holed_rows = v.repeat(0)
+    left, one = wall, v.load(boards, base)
+    for c in range(0, width, 2):
+        two = v.load(boards, base + c + 1) if c + 1 < width else wall
+        right = v.load(boards, base + c + 2) if c + 2 < width else wall
+        first, second = _column_terms(one), _column_terms(two)
+        heights += first[0] + second[0]
+        holed_rows |= first[1] | second[1]
+        runs += _total(first[2] + second[2])
+        depth += _total(first[3] + second[3])
+        empty_one, empty_two = one ^ wall, two ^ wall
+        gaps += _total(v.byte_counts((empty_one & left) | (empty_two & one)))
+        sinking_one, sinking_two = empty_one & left & two, empty_two & one & right
+        # Three rounds without a test settle most wells, and spare the mispredicted branches.
+        while True:
+            counts = v.repeat(0)
+            for _ in range(3):
+                counts += v.byte_counts(sinking_one | sinking_two)
+                sinking_one = (sinking_one >> 1) & empty_one
+                sinking_two = (sinking_two >> 1) & empty_two
+            wells += _total(counts)
+            if not v.any_lane(sinking_one | sinking_two):
+                break
+        left, one = two, right
+    if width % 2:  # The wall stood in for the last column's partner.
+        heights -= _column_terms(wall)[0]
+        runs -= 1
+    features, row = out
+    v.store(features, row, v.to_floats(2 * gaps))
+    v.store(features, row + 1, v.to_floats(2 * runs - width))
+    v.store(features, row + 2, v.to_floats(heights - cells))
+    v.store(features, row + 3, v.to_floats(wells))
+    v.store(features, row + 4, v.to_floats(depth))
+    v.store(features, row + 5, v.to_floats(_total(v.byte_counts(holed_rows))))
+
+
+@_compile
 def evaluate(rules: Any, weights: Any, board: Any, piece: int, work: Any) -> float:
     """Fill `work` with every placement's board, lines, features and logit; return the best."""
     cells, bottoms, heights, blocks, height = rules
@@ -67,13 +126,15 @@ def evaluate(rules: Any, weights: Any, board: Any, piece: int, work: Any) -> flo
     width = len(board)
     wall = v.repeat((1 << height) - 1)
     best = v.repeat(_ILLEGAL)
+    filled = 4
+    for c in range(width):
+        filled += v.bit_count(board[c])
     for block in range(blocks[piece]):
         table = piece * heights.shape[1] + block
         base = block * width
-        row = zero = v.repeat(0)
+        row = eroded = cleared = v.repeat(0)
         for c in range(width):
-            top = 32 - v.leading_zeros(v.repeat(board[c]))
-            row = v.maximum(row, top - v.load(bottoms, table * width + c))
+            row = v.maximum(row, v.bit_length(board[c]) - v.load(bottoms, table * width + c))
         tall = v.load(heights, table)
         fits = v.at_most(row + tall, height)
         full = fits
@@ -81,44 +142,17 @@ def evaluate(rules: Any, weights: Any, board: Any, piece: int, work: Any) -> flo
             column = ((v.load(cells, table * width + c) << row) & fits) | board[c]
             v.store(boards, base + c, column)
             full &= column
-        cleared, eroded = v.popcount(full), zero
         if v.any_lane(full):
+            cleared, in_piece = _total(v.byte_counts(full)), full >> row
             for c in range(width):
-                eroded += v.popcount((v.load(cells, table * width + c) << row) & full)
+                eroded += v.byte_counts(v.load(cells, table * width + c) & in_piece)
             _clear_lines(boards, base, width, full)
         v.store(lines, block, cleared)
-
-        along_rows = down_columns = holes = wells = depth = holed_rows = zero
-        left, column = wall, v.load(boards, base)
-        for c in range(width):
-            right = v.load(boards, base + c + 1) if c + 1 < width else wall
-            empty = column ^ wall
-            covered = (0x7FFFFFFF >> (v.leading_zeros(column) - 1)) ^ column
-            along_rows += v.popcount(column ^ left)
-            down_columns += v.popcount(column ^ ((column << 1) | 1))
-            holes += v.popcount(covered)
-            holed_rows |= covered
-            depth += v.popcount(column & (column + 1))
-            # Three rounds without a test settle most wells, and spare the mispredicted branches.
-            sinking = empty & left & right
-            while True:
-                for _ in range(3):
-                    wells += v.popcount(sinking)
-                    sinking = (sinking >> 1) & empty
-                if not v.any_lane(sinking):
-                    break
-            left, column = column, right
-        along_rows += v.popcount(left ^ wall)
 
         first = block * FEATURES
         v.store(features, first, v.to_floats(2 * row + tall - 1) * 0.5)
         v.store(features, first + 1, v.to_floats(cleared * eroded))
-        v.store(features, first + 2, v.to_floats(along_rows))
-        v.store(features, first + 3, v.to_floats(down_columns))
-        v.store(features, first + 4, v.to_floats(holes))
-        v.store(features, first + 5, v.to_floats(wells))
-        v.store(features, first + 6, v.to_floats(depth))
-        v.store(features, first + 7, v.to_floats(v.popcount(holed_rows)))
+        _store_shape(boards, base, width, wall, filled - cleared * width, (features, first + 2))
         logit = v.repeat(0.0)
         for f in range(FEATURES):
             logit += v.load(features, first + f) * weights[f]
@@ -133,45 +167,61 @@ def evaluate(rules: Any, weights: Any, board: Any, piece: int, work: Any) -> flo
 def _pick(weights: Any, count: int, level: float) -> int:
     """The index at which the running sum of the weights passes `level`; never one of weight 0."""
     chosen, running = 0, 0.0
-    for index in range(count):
-        if weights[index] > 0 and running <= level:
-            chosen = index
-        running += weights[index]
+    while chosen < count - 1:
+        running += weights[chosen]
+        if running > level:
+            break
+        chosen += 1
+    while chosen and not weights[chosen] > 0:  # Rounding has left the sum short of the level.
+        chosen -= 1
     return chosen
+
+
+@_compile
+def _add(sums: Any, term: Any) -> Any:
+    """Add a block to a pair of vectors that hold sixteen sums, whatever the number of lanes.
+
+    Every processor then adds in the same order, and so plays the same games.
+    """
+    return (sums[0] + term, sums[1]) if LANES == 16 else (sums[1], sums[0] + term)
+
+
+@_compile
+def _sum(sums: Any) -> float:
+    return v.lane_sum(sums[0] + sums[1])
 
 
 @_compile
 def _act(work: Any, blocks: int, best: float, draw: float, entropy: bool, totals: Any) -> int:
     """Choose a placement, greedily if `draw` is negative, and add its terms to the totals."""
     _, _, features, logits, odds = work
-    mass = surprise = v.repeat(0.0)
+    mass = surprise = zeros = (v.repeat(0.0), v.repeat(0.0))
     for block in range(blocks):
         gap = v.load(logits, block) - best
         weight = _exp(gap)
         v.store(odds, block, weight)
-        mass += weight
-        surprise -= weight * gap
-    total = v.lane_sum(mass)
+        mass, surprise = _add(mass, weight), _add(surprise, weight * gap)
+    total = _sum(mass)
     if draw < 0:
         action = 0
         while logits[action] != best and action + 1 < blocks * LANES:
             action += 1
     else:
         action = _pick(odds, blocks * LANES, draw * total)
-    log_total, mean_surprise = math.log(total), v.lane_sum(surprise) / total
+    log_total, mean_surprise = math.log(total), -_sum(surprise) / total
     totals[LOG_PROB] += logits[action] - best - log_total
     totals[ENTROPY] += mean_surprise + log_total
     for f in range(FEATURES):
         chosen = features[(action // LANES * FEATURES + f) * LANES + action % LANES]
-        score = spread = v.repeat(0.0)
+        score = spread = zeros
         for block in range(blocks):
             term = v.load(odds, block) * (chosen - v.load(features, block * FEATURES + f))
-            score += term
+            score = _add(score, term)
             if entropy:
-                spread += term * (v.load(logits, block) - best + mean_surprise)
-        totals[SLOPES + f] += v.lane_sum(score) / total
+                spread = _add(spread, term * (v.load(logits, block) - best + mean_surprise))
+        totals[SLOPES + f] += _sum(score) / total
         if entropy:
-            totals[SLOPES + FEATURES + f] += v.lane_sum(spread) / total
+            totals[SLOPES + FEATURES + f] += _sum(spread) / total
     return action
 
 

@@ -1,6 +1,6 @@
-"""Sixteen-lane vectors for numba, written as LLVM vector instructions.
+"""Vectors for numba, written as LLVM vector instructions.
 
-LLVM lowers them to what the processor has: one AVX-512 register, two AVX2 or four NEON. Relying on
+LLVM lowers them to what the processor has: one AVX-512 or AVX2 register, or two NEON. Relying on
 the loop vectoriser instead would leave the kernel's speed to its cost model.
 """
 
@@ -9,11 +9,14 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 16
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+# Wider vectors would spill narrow registers, and pad a piece's 9, 17 or 34 placements further.
+LANES = 16 if "+avx512f" in _FEATURES.split(",") else 8
 _I32 = ir.IntType(32)
 
 
@@ -110,10 +113,19 @@ at_most = _binary(
     lambda b, x, y: b.sext(b.fcmp_ordered("<=", x, y), _llvm(Ints)),
     Ints,
 )
-popcount = _unary(Ints, lambda b, x: _call(b, f"llvm.ctpop.v{LANES}i32", x.type, x))
-leading_zeros = _unary(
-    Ints, lambda b, x: _call(b, f"llvm.ctlz.v{LANES}i32", x.type, x, ir.IntType(1)(0))
-)
+
+
+def _byte_counts(builder: Any, vector: Any) -> Any:
+    """The set bits of each byte, which every processor counts faster than those of a lane."""
+    parts = builder.bitcast(vector, ir.VectorType(ir.IntType(8), 4 * LANES))
+    counts = _call(builder, f"llvm.ctpop.v{4 * LANES}i8", parts.type, parts)
+    return builder.bitcast(counts, vector.type)
+
+
+byte_counts = _unary(Ints, _byte_counts)
+# These two take one int32.
+bit_count = _unary(types.int32, _B.ctpop)
+bit_length = _unary(types.int32, lambda b, x: b.sub(_I32(32), b.ctlz(x, ir.IntType(1)(0))))
 to_floats = _unary(Floats, lambda b, x: b.sitofp(x, _llvm(Floats)))
 to_ints = _unary(Ints, lambda b, x: b.fptosi(x, _llvm(Ints)))
 from_bits = _unary(Floats, lambda b, x: b.bitcast(x, _llvm(Floats)))
@@ -130,7 +142,7 @@ def _fold(combine: Callable[[Any, Any, Any], Any]) -> Any:
     """A reduction in a fixed order, so that every processor rounds it alike."""
 
     def build(builder: Any, vector: Any) -> Any:
-        for distance in (8, 4, 2, 1):
+        for distance in [step for step in (8, 4, 2, 1) if step < LANES]:
             partners = ir.Constant(_llvm(Ints), [lane ^ distance for lane in range(LANES)])
             vector = combine(builder, vector, builder.shuffle_vector(vector, vector, partners))
         return builder.extract_element(vector, _I32(0))

@@ -66,7 +66,7 @@ def main(config: Config, run: Run) -> Results:
         )
         return run.fit(name, module, steps)
 
-    warm = LinearSoftmaxPolicy(len(env.FEATURES))
+    warm = env.make_policy()
     train("warm_start", warm, risks["risk_neutral"], config.warm_steps)
 
     means, cvars, whole, left, weights, lost = run.panels("Risk-averse Tetris", 3, rows=2)

@@ -9,7 +9,7 @@ import torchrisk.functional as RF
 from torchrisk import MeanLoss
 from torchrisk.envs import Tetris
 from torchrisk.experiment import Results, Run
-from torchrisk.policies import LinearSoftmaxPolicy
+from torchrisk.policies import Policy
 from torchrisk.rollout import rollout
 from torchrisk.training import CVaRSGD, ImportanceSampling, PolicyGradient
 
@@ -61,12 +61,12 @@ QUICK = {
 
 def main(config: Config, run: Run) -> Results:
     env = Tetris(horizon=config.moves)
-    warm = LinearSoftmaxPolicy(len(env.FEATURES))
+    warm = env.make_policy()
     shared: dict = {"natural_gradient": True, "validation_episodes": 0, "seed": run.seed("warm")}
     module = PolicyGradient(env, warm, MeanLoss(), episodes=config.warm_games, lr=1.0, **shared)
     run.fit("warm_start", module, config.warm_steps)
 
-    def judge(policy: LinearSoftmaxPolicy) -> dict[str, float]:
+    def judge(policy: Policy) -> dict[str, float]:
         with torch.no_grad():
             scores = rollout(env, policy, config.test_games, seed=run.seed("test")).returns
         return {"mean": float(scores.mean()), "cvar": -float(RF.cvar(-scores, config.tail))}

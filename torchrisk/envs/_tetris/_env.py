@@ -124,7 +124,7 @@ class Tetris(TiltableEnv):
 
         return value
 
-    def make_policy(self) -> Policy:
+    def make_policy(self) -> LinearSoftmaxPolicy:
         """A softmax of the features, with weights of zero."""
         return LinearSoftmaxPolicy(len(self.FEATURES)).to(self.device)
 

@@ -20,6 +20,7 @@ PIECES = {
     "J": ("#..", "###"),
 }
 _ABSENT = 64  # Taller than any board.
+_ROWS_WITH_DIGIT = (0xAAAAAAA, 0xCCCCCCC, 0x0F0F0F0, 0xF00FF00, 0xFFF0000)
 
 
 class Placements(NamedTuple):
@@ -76,7 +77,7 @@ def _popcount(bits: Tensor) -> Tensor:
 
 
 def _count(columns: Tensor) -> Tensor:
-    return _popcount(columns).sum(-1)
+    return _popcount(columns).sum(-1, dtype=columns.dtype)
 
 
 def _fill_down(bits: Tensor) -> Tensor:
@@ -114,6 +115,19 @@ def drop(board: Tensor, piece: Placements, height: int) -> tuple[Tensor, Tensor,
     return board, row, lines, eroded
 
 
+def _well_sums(wells: Tensor, empty: Tensor) -> Tensor:
+    """Each well cell adds 1 and its row, less the row where its run of empty cells starts.
+
+    The rows are summed one binary digit at a time, which needs no loop over the board's height.
+    """
+    starts, total = empty & ~(empty << 1), _popcount(wells)
+    for digit, rows in enumerate(_ROWS_WITH_DIGIT):
+        # The carry from a start runs up through its run, and clears it.
+        cleared = ~(empty + (starts & rows))
+        total = total + (_popcount(wells & rows) - _popcount(wells & cleared)) * 2**digit
+    return total.sum(-1, dtype=total.dtype)
+
+
 def features(board: Tensor, piece: Placements, height: int) -> Tensor:
     """The eight Thiery-Scherrer features, in a new last dimension."""
     board, row, lines, eroded = drop(board, piece, height)
@@ -121,21 +135,13 @@ def features(board: Tensor, piece: Placements, height: int) -> Tensor:
     walled = torch.nn.functional.pad(board, (1, 1), value=wall)
     empty = board ^ wall
     holes = _fill_down(board) ^ board
-    # Each well cell counts itself, then one more for each empty cell that it can sink through.
-    sinking = empty & walled[..., :-2] & walled[..., 2:]
-    wells = torch.zeros_like(board)
-    for _ in range(height):
-        if on_host(sinking) and not sinking.any():
-            break
-        wells = wells + _popcount(sinking)
-        sinking = (sinking >> 1) & empty
     columns = [
         row + (piece.heights - 1) / 2,
         lines * eroded,
         _count(walled[..., 1:] ^ walled[..., :-1]),
         _count(board ^ ((board << 1) | 1)),
         _count(holes),
-        wells.sum(-1),
+        _well_sums(empty & walled[..., :-2] & walled[..., 2:], empty),
         _count(board & (board + 1)),
         _popcount(_any_column(holes)),
     ]

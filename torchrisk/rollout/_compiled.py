@@ -57,6 +57,20 @@ class _Drawn(Noise):
         return self.numbers[self.used - 1]
 
 
+class _Unused(_Noting):
+    """Hands out the numbers that were drawn for a graph that failed, and then fresh ones."""
+
+    def __init__(self, source: Noise, draws: tuple[Draw, ...], numbers: list[Tensor]) -> None:
+        super().__init__(source)
+        self.draws, self.numbers = list(draws), numbers
+
+    def _draw(self, draw: Draw) -> Tensor:
+        if self.draws and self.draws.pop(0) == draw:
+            return self.numbers.pop(0)
+        self.draws = []
+        return self.source._draw(draw)
+
+
 def _pure_step(step: Step, now: Running, draws: tuple[Draw, ...], numbers: list[Tensor]) -> Stepped:
     return step(now, _Drawn(draws, numbers, now["live"]))
 
@@ -105,7 +119,7 @@ class CompiledStep:
             torch._dynamo.exc.FailOnRecompileLimitHit,
         ) as error:
             self._give_up(str(error).strip().split("\n")[0])
-            return self._step(now, noise)
+            return self._step(now, _Unused(noise, self._draws, numbers))
         if on_host(action):
             return after, action, info
         # A CUDA graph writes its next outputs over these.
@@ -119,6 +133,7 @@ class CompiledStep:
             type(step.policy),
             type(step.tilt),
             step.greedy,
+            step.scored,
             step.forward is step.policy,
             repr(self._options),
             *((name, x.shape[1:], x.dtype, x.device) for name, x in now.items()),

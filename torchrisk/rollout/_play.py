@@ -26,18 +26,23 @@ def play(
     forward: Callable[..., Tensor] | None = None,
     greedy: bool = False,
     tilt: TransitionTilt | PolicyTilt | None = None,
+    scored: bool = True,
     entropy: bool = False,
     slopes: bool = False,
     record: bool = False,
     compile: Compile = False,
 ) -> Episodes:
-    """Play `noise.batch_size` episodes. `forward` stands in for the policy's own."""
+    """Play `noise.batch_size` episodes.
+
+    `forward` stands in for the policy's own. Unless `scored`, `log_prob` is left at 0.
+    """
     step = Step(
         env=env,
         policy=policy,
         forward=policy if forward is None else forward,
         greedy=greedy,
         tilt=tilt,
+        scored=scored,
         entropy=entropy,
         slopes=slopes,
     )

@@ -15,7 +15,7 @@ from torchrisk.policies import LinearSoftmaxPolicy, Policy
 from torchrisk.rollout._compiled import Compile, check_compile
 from torchrisk.rollout._gradients import attach_gradients, trainable
 from torchrisk.rollout._play import play
-from torchrisk.rollout._wrappers import expect_backward, is_distributed, unwrap
+from torchrisk.rollout._wrappers import expect_backward, local_network, unwrap
 
 
 def check_pair(env: Env, policy: Policy) -> Policy:
@@ -33,6 +33,59 @@ def check_tiltable(env: Env) -> None:
 def _waves(count: int, most: int | None) -> list[int]:
     most = most or count
     return [min(most, count - done) for done in range(0, count, most)]
+
+
+def _serve(
+    env: Env, wrapper: Policy, request: RolloutRequest, compile: Compile, scored: bool = True
+) -> Episodes:
+    """Play without a graph, by the environment's fused rollout or else step by step."""
+    policy, tilt = unwrap(wrapper), request.tilt
+    fused = env.fused_rollout(policy, request) if hasattr(env, "fused_rollout") else None
+    if fused is not None:
+        return _check_fused(env, request, fused)
+    if isinstance(tilt, TransitionTilt) and tilt.value is None:
+        assert isinstance(env, TiltableEnv)
+        tilt = replace(tilt, value=env.value_function(policy))
+    linear = type(policy) is LinearSoftmaxPolicy
+    parts = [
+        play(
+            env,
+            policy,
+            Noise(size, seed=derive_seed(request.seed, wave), device=env.device),
+            forward=policy if compile else local_network(wrapper),
+            greedy=request.greedy,
+            tilt=tilt,
+            scored=scored,
+            entropy=request.entropy,
+            slopes=request.differentiable and linear,
+            record=request.record or (request.differentiable and not linear),
+            compile=compile,
+        )
+        for wave, size in enumerate(_waves(request.episodes, env.max_batch_size))
+    ]
+    return concatenate(parts)
+
+
+def _check_fused(env: Env, request: RolloutRequest, batch: Episodes) -> Episodes:
+    name = f"{type(env).__name__}.fused_rollout's result"
+    check_type(name, batch, Episodes)
+    if batch.returns.shape != (request.episodes,):
+        raise ValueError(
+            f"{name} must have returns of shape [{request.episodes}], "
+            f"got {list(batch.returns.shape)}"
+        )
+    needed = {
+        "trajectories": request.record or (request.differentiable and batch._slopes is None),
+        "entropy": request.entropy,
+        "log_ratio": request.tilt is not None,
+    }
+    for field, wanted in needed.items():
+        if wanted and getattr(batch, field) is None:
+            raise ValueError(
+                f"{name} must have {field} for this request, got None; return None instead of "
+                "episodes to decline a request"
+            )
+    return batch
 
 
 def rollout(
@@ -82,54 +135,26 @@ def rollout(
         check_type("tilt", tilt, PolicyTilt, "; a TransitionTilt will also do")
         if greedy:
             raise ValueError("greedy must be False under a PolicyTilt, got True")
-    seed = resolve_seed(seed)
-    differentiable = torch.is_grad_enabled() and bool(trainable(policy))
-    linear = type(policy) is LinearSoftmaxPolicy
-    distributed = wrapper is not policy and is_distributed(wrapper)
-    network = policy if distributed else wrapper
-
     request = RolloutRequest(
         episodes=episodes,
-        seed=seed,
+        seed=resolve_seed(seed),
         greedy=greedy,
         tilt=tilt,
         entropy=entropy,
         record=record,
-        differentiable=differentiable,
+        differentiable=torch.is_grad_enabled() and bool(trainable(policy)),
     )
-    batch = env.fused_rollout(policy, request) if hasattr(env, "fused_rollout") else None
-    if batch is None:
-        if isinstance(tilt, TransitionTilt) and tilt.value is None:
-            assert isinstance(env, TiltableEnv)
-            tilt = replace(tilt, value=env.value_function(policy))
-        play_wave = partial(
-            play,
-            env,
-            policy,
-            forward=policy if compile else network,
-            compile=compile,
-            greedy=greedy,
-            tilt=tilt,
-            entropy=entropy,
-            slopes=differentiable and linear,
-            record=record or (differentiable and not linear),
-        )
-        batch = concatenate(
-            [
-                play_wave(Noise(size, seed=derive_seed(seed, wave), device=env.device))
-                for wave, size in enumerate(_waves(episodes, env.max_batch_size))
-            ]
-        )
-    if not differentiable:
+    batch = _serve(env, wrapper, request, compile)
+    if not request.differentiable:
         return batch
-    if batch.trajectories is None and batch._slopes is None:
-        raise ValueError(
-            f"{type(env).__name__}.fused_rollout must return trajectories when the request is "
-            "differentiable, got None"
-        )
-    if distributed:
-        expect_backward(env, wrapper, batch)
-    return attach_gradients(env, network, batch)
+    expect_backward(env, wrapper, batch)
+    return attach_gradients(env, local_network(wrapper), batch)
+
+
+def record_steps(env: Env, policy: Policy, episodes: int, seed: int, compile: Compile) -> Episodes:
+    """Episodes for a caller that wants their `trajectories`, and has no use for `log_prob`."""
+    request = RolloutRequest(episodes=episodes, seed=seed, record=True)
+    return _serve(env, policy, request, compile, scored=False)
 
 
 def rollout_candidates(

@@ -60,6 +60,7 @@ class Step:
     forward: Callable[..., Tensor]
     greedy: bool
     tilt: TransitionTilt | PolicyTilt | None
+    scored: bool
     entropy: bool
     slopes: bool
 
@@ -68,7 +69,7 @@ class Step:
         live = torch.ones(noise.batch_size, dtype=torch.bool, device=state.device)
         now = {"state": state, "live": live, "ended": ~live}
         now["lengths"] = torch.zeros_like(live, dtype=torch.long)
-        for name in ("returns", "no_cost"):
+        for name in ("returns", "no_cost", "log_prob"):
             now[name] = torch.zeros_like(live, dtype=torch.float32)
         if self.tilt is not None:
             now["tilted"] = noise.uniform() < self.tilt.share
@@ -92,7 +93,9 @@ class Step:
         else:
             move = env.step(state, action, noise)
 
-        terms.update(returns=move.reward, costs=move.cost, log_prob=choices.log_prob(action))
+        terms.update(returns=move.reward, costs=move.cost)
+        if self.scored:
+            terms["log_prob"] = choices.log_prob(action)
         if self.entropy:
             terms["entropy"] = choices.entropy()
         if self.slopes:

@@ -26,15 +26,20 @@ def unwrap(policy: Any) -> Policy:
     return policy
 
 
-def is_distributed(wrapper: torch.nn.Module) -> bool:
-    return any(isinstance(module, DistributedDataParallel) for module in wrapper.modules())
+def _is_distributed(wrapper: torch.nn.Module) -> bool:
+    return not isinstance(wrapper, Policy) and any(
+        isinstance(module, DistributedDataParallel) for module in wrapper.modules()
+    )
+
+
+def local_network(wrapper: Policy) -> Policy:
+    """What to call at each step. Not DDP, since the processes take different numbers of steps."""
+    return unwrap(wrapper) if _is_distributed(wrapper) else wrapper
 
 
 def expect_backward(env: Env, wrapper: Any, batch: Episodes) -> None:
-    """DDP averages gradients only after one `forward` on every process, so give it that one.
-
-    The episodes themselves are played without it, since their number of steps differs.
-    """
-    so_far = batch.returns[:1]
-    seen = env.observe(batch.final_state[:1]), so_far, torch.zeros_like(so_far), batch.lengths[:1]
-    wrapper(*policy_inputs(unwrap(wrapper), *seen))
+    """DDP averages gradients only after one `forward` on every process, so give it that one."""
+    if _is_distributed(wrapper):
+        so_far, observation = batch.returns[:1], env.observe(batch.final_state[:1])
+        seen = observation, so_far, torch.zeros_like(so_far), torch.zeros_like(batch.lengths[:1])
+        wrapper(*policy_inputs(unwrap(wrapper), *seen))

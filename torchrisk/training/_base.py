@@ -23,7 +23,7 @@ from torchrisk.policies import Policy
 from torchrisk.rollout import Episodes, rollout
 from torchrisk.rollout._compiled import Compile, check_compile
 from torchrisk.rollout._gradients import trainable
-from torchrisk.rollout._rollout import check_pair
+from torchrisk.rollout._rollout import check_pair, record_steps
 
 _ITERATIONS_PER_EPOCH = 100
 _TEST_EPISODES = 1000
@@ -140,11 +140,18 @@ class EpisodicModule(LightningModule):
             check_number("episodes", value_at(self._episodes, self.iteration), above=0)
         )
 
+    def _player(self) -> Policy:
+        """The policy as the caller wrapped it."""
+        return (*self._wrapped, *self._compiled, self.policy)[0]
+
     def _rollout(self, episodes: int, purpose: str, **options: Any) -> Episodes:
-        """Play by the policy as the caller wrapped it, with this iteration's seed for a purpose."""
-        policy = (*self._wrapped, *self._compiled, self.policy)[0]
-        seed = self._seed(purpose)
-        return rollout(self.env, policy, episodes, seed=seed, compile=self._compile, **options)
+        """Play with this iteration's seed for a purpose."""
+        options.update(seed=self._seed(purpose), compile=self._compile)
+        return rollout(self.env, self._player(), episodes, **options)
+
+    def _record(self, episodes: int, purpose: str) -> Episodes:
+        """The same episodes with their trajectories, sooner since `log_prob` is not computed."""
+        return record_steps(self.env, self._player(), episodes, self._seed(purpose), self._compile)
 
     def _count(self, batch: Episodes) -> None:
         self._progress["episodes"] += len(batch.returns)
@@ -236,6 +243,8 @@ class EpisodicModule(LightningModule):
         return self._statistics(gather_episodes(batch))
 
     def _evaluate(self, stage: str, episodes: int) -> None:
+        if self.trainer.state.fn != "fit":
+            self.tail = self._tail_at(self.iteration)
         self._log(stage, self._validation_statistics(self._rollout(episodes, stage)))
 
     def validation_step(self, *args: Any) -> None:

@@ -129,9 +129,18 @@ class GradientModule(EpisodicModule):
                 f"The gradient at iteration {self.iteration} is not finite, so no step was taken. "
                 "Check the environment's rewards and the policy's outputs."
             )
+        self._schedule_lr(self.iteration)
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        # This is the last hook before `LearningRateMonitor` reads the coming step's rate.
+        if self.trainer.training:
+            self._schedule_lr(self.iteration + 1)
+        return batch
+
+    def _schedule_lr(self, iteration: int) -> None:
         if callable(self._lr):
-            for group in optimizer.param_groups:
-                group["lr"] = self._lr(self.iteration)
+            for group in self.trainer.optimizers[0].param_groups:
+                group["lr"] = self._lr(iteration)
 
     def _after_step(self) -> None:
         clamp_(trainable(self.policy), self._bounds)

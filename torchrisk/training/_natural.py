@@ -68,7 +68,7 @@ def divergence_meter(module: EpisodicModule, local: Episodes) -> Callable[[], fl
     if local.trajectories is None:
         # A linear policy keeps no steps, so a few episodes are played again for their states.
         few = min(len(local.returns), math.ceil(_CHECKED_STEPS / max(length, 1)))
-        local = module._rollout(few, "train", record=True)
+        local = module._record(few, "train")
     times = torch.arange(int(local.lengths.max()), device=local.lengths.device)
     steps = (times < local.lengths.unsqueeze(1)).nonzero()
     most = max(_CHECKED_ELEMENTS // env.observe(local.final_state[:1]).numel(), 256)

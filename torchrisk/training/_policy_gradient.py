@@ -17,7 +17,7 @@ from torchrisk.rollout import Episodes
 from torchrisk.rollout._compiled import Compile
 from torchrisk.training._gradient import GradientModule
 from torchrisk.training._importance import ImportanceSampling, Sampler
-from torchrisk.training._stall import watch_tail
+from torchrisk.training._stall import warn_if_settled, watch_tail
 
 
 def logged_tail(risk: RiskLoss, tail: float | None) -> float:
@@ -107,6 +107,9 @@ class PolicyGradient(GradientModule):
         given = local if self.risk.sync_dist else batch
         samples = given.returns if self.risk.maximize else -given.returns
         return self.risk(samples, given.log_prob, log_ratio=given.log_ratio)
+
+    def on_train_end(self) -> None:
+        warn_if_settled(self)
 
 
 class CVaRSGD(PolicyGradient):

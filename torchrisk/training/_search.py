@@ -23,7 +23,7 @@ from torchrisk.rollout._gradients import trainable
 from torchrisk.rollout._rollout import rollout_candidates
 from torchrisk.training._base import EpisodicModule, gather_episodes
 from torchrisk.training._policy_gradient import logged_tail
-from torchrisk.training._stall import watch_tail
+from torchrisk.training._stall import warn_if_settled, watch_tail
 
 
 class PolicySearch(EpisodicModule):
@@ -117,3 +117,6 @@ class PolicySearch(EpisodicModule):
             watch_tail(self, self.risk, played[-1])
         self._log("train", {**self._statistics(played[-1]), "loss": loss})
         return loss
+
+    def on_train_end(self) -> None:
+        warn_if_settled(self)

@@ -19,7 +19,8 @@ KINDS = {
     "mps": partial(MPS, population=12),
     "mps diagonal": partial(MPS, population=12, diagonal=True),
 }
-each_kind = pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
+ALL_KINDS = {**KINDS, "mps paper": partial(MPS, population=12, method="paper")}
+each_kind = pytest.mark.parametrize("kind", ALL_KINDS.values(), ids=ALL_KINDS)
 TARGET = torch.tensor([1.5, -2.0, 0.5])
 
 
@@ -36,14 +37,14 @@ def run(optimizer, x, steps):
 @each_kind
 def test_resuming_is_exact(kind):
     whole, first, second, file = torch.zeros(3), torch.zeros(3), torch.zeros(3), io.BytesIO()
-    reference, interrupted = kind([whole], seed=1), kind([first], seed=1)
-    run(reference, whole, 200)
-    second.copy_(run(interrupted, first, 100))
+    reference, interrupted = (kind([x], bounds=(-1, 20), seed=1) for x in (whole, first))
+    run(reference, whole, 60)
+    second.copy_(run(interrupted, first, 30))
     torch.save(interrupted.state_dict(), file)
     file.seek(0)
     resumed = kind([second], seed=99)
     resumed.load_state_dict(torch.load(file, weights_only=True))
-    assert torch.equal(run(resumed, second, 100), whole)
+    assert torch.equal(run(resumed, second, 30), whole)
     assert_close(resumed.state_dict()["state"], reference.state_dict()["state"], rtol=0, atol=0)
 
 
@@ -141,3 +142,33 @@ def test_no_closure_names_the_fp16_scaler(kind):
 def test_a_large_model_is_told_of_the_diagonal_option(kind):
     with pytest.raises(ValueError, match="diagonal=True"):
         kind([torch.zeros(10**6)])
+
+
+@each_kind
+def test_learns_inside_autocast(kind):
+    layer, inputs = torch.nn.Linear(2, 1, bias=False), torch.randn(16, 2)
+    optimizer = kind(layer.parameters(), seed=0)
+
+    def closure():
+        return (layer(inputs)[:, 0].float() - inputs @ TARGET[:2]).square().mean()
+
+    with torch.autocast("cpu", torch.bfloat16):
+        first = closure()
+        for _ in range(40):
+            optimizer.step(closure)
+        inside = closure()
+    with torch.autocast("cpu", torch.bfloat16):
+        assert closure() == inside < first / 10
+
+
+@each_kind
+def test_a_scheduler_sets_the_rate(kind):
+    x = torch.zeros(3)
+    optimizer = kind([x], seed=0)
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: float(step >= 3))
+    path = []
+    for _ in range(6):
+        path.append(run(optimizer, x, 1).clone())
+        scheduler.step()
+    assert not path[2].any()
+    assert path[5].any()

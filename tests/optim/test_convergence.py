@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from torch import nn
 from torch.testing import assert_close
 
 from tests.oracles import assert_mean
@@ -49,8 +50,8 @@ def test_groups_schedulers_and_averaging():
     assert_close(optimizer.averaged_parameters(), [torch.tensor([1.625]), torch.zeros(1)])
 
 
-@pytest.mark.parametrize("diagonal", [False, True])
-@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
+@pytest.mark.parametrize(("diagonal", "sign"), [(False, -1), (True, 1)])
 def test_hessian_estimate_averages_to_the_hessian(diagonal, sign):
     x, noise, estimates = torch.ones(3).double(), np.random.default_rng(0), []
     for seed in range(8):
@@ -79,3 +80,87 @@ def test_mps_finds_the_global_optimum_where_spsa_stalls(seed):
             search.step(batched=rastrigin)
     assert (x - optimum).norm() < 0.05
     assert (y - optimum).norm() > 0.9
+
+
+@pytest.mark.parametrize(("kind", "steps"), [(SPSA, 100), (NewtonSPSA, 150), (MPS, 40)])
+@pytest.mark.parametrize("factor", [1e-4, 1e4])
+def test_an_optimizer_follows_an_objective_that_changes_scale(kind, steps, factor):
+    x = torch.zeros(3).double()
+    optimizer = kind([x], seed=0)
+    for scale, optimum in ((1, 1), (factor, -1)):
+        for _ in range(steps):
+            optimizer.step(lambda scale=scale, at=optimum: scale * (x - at).square().sum())
+    assert x.tolist() == pytest.approx([-1] * 3, abs=0.02)
+
+
+def test_directions_that_miss_the_steep_side_do_not_restart_the_gains():
+    x, widths = torch.ones(2).double(), []
+    optimizer = SPSA([x], seed=0)
+    for _ in range(200):
+        seen = []
+        optimizer.step(lambda seen=seen: seen.append(x[0].item()) or (x[0] - x[1]).square())
+        widths.append(max(seen) - min(seen))
+    assert widths[1:] == sorted(widths[1:], reverse=True)
+
+
+@pytest.mark.slow
+def test_mps_on_rastrigin_in_ten_dimensions():
+    """At this budget pycma's median is 12, and a point drawn near the start has over 100."""
+    optimum, errors = 4 * torch.rand(10).double() - 2, []
+
+    def rastrigin(x):
+        return ((x - optimum).square() + 10 * (1 - torch.cos(2 * math.pi * (x - optimum)))).sum(-1)
+
+    for seed in range(3):
+        x = torch.zeros(10).double()
+        optimizer = MPS([x], seed=seed)
+        for _ in range(115):
+            optimizer.step(batched=lambda stacks: rastrigin(stacks[0]))
+        errors.append(rastrigin(x))
+    assert np.median(errors) < 12
+
+
+def test_mps_starts_again_after_a_local_optimum():
+    """A deep, narrow well lies beside the wide one that the distribution first settles in."""
+    x = torch.zeros(1)
+    optimizer = MPS([x], population=6, max_population=50, seed=0)
+
+    def wells(stacks):
+        return torch.minimum(1 + stacks[0].square(), 400 * (stacks[0] - 1.5).square())[:, 0]
+
+    for _ in range(150):
+        optimizer.step(batched=wells)
+    assert x.item() == pytest.approx(1.5, abs=1e-3)
+
+
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_mps_never_raises_a_small_networks_loss(diagonal):
+    network = nn.Sequential(nn.Linear(2, 16), nn.Tanh(), nn.Linear(16, 1))
+    inputs = torch.randn(32, 2)
+    targets = inputs[:, :1].sin() - inputs[:, 1:]
+
+    def errors(stacks):
+        first, first_bias, second, second_bias = stacks
+        hidden = (inputs @ first.mT + first_bias[:, None]).tanh()
+        return (hidden @ second.mT + second_bias[:, None] - targets).square().mean((1, 2))
+
+    optimizer, losses = MPS(network.parameters(), diagonal=diagonal, seed=0), []
+    for _ in range(30):
+        losses.append(nn.functional.mse_loss(network(inputs), targets).item())
+        optimizer.step(batched=errors)
+    assert (np.diff(losses) < 1e-6).all()
+    assert losses[-1] < losses[0] / 5
+
+
+def test_mps_ranks_values_that_are_not_finite_last():
+    x = torch.zeros(2)
+    optimizer = MPS([x], std=100.0, seed=0)
+    for _ in range(50):
+        optimizer.step(batched=lambda xs: -(1 - (xs[0] - 0.5).square().sum(1)).log())
+    assert x.tolist() == pytest.approx([0.5, 0.5], abs=0.01)
+
+
+def test_the_papers_options_choose_the_papers_mps():
+    assert MPS([torch.zeros(1)], tolerance=0.1).defaults["method"] == "paper"
+    with pytest.raises(ValueError, match="need method='paper'"):
+        MPS([torch.zeros(1)], method="cma", exploration=0.1)

@@ -1,118 +1,37 @@
-"""What the gradient-free optimizers share: evaluating candidates safely and on equal luck."""
+"""What the gradient-free optimizers share: options, state, and a step that is all or nothing."""
 
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchrisk._checks import check_count, check_number
-from torchrisk._distributed import (
-    first_process_value,
-    mean_over_processes,
-    process_rank,
-    world_size,
-)
+from torchrisk._distributed import first_process_value, world_size
 from torchrisk._format import FORMAT_VERSION, check_format
-from torchrisk._projection import Projection, all_finite, check_bounds, clamp_, project_
-from torchrisk._random import derive_seed, make_generator, resolve_seed, seeded_globally
+from torchrisk._projection import (
+    Projection,
+    all_finite,
+    check_bounds,
+    check_elementwise,
+    for_parameter,
+)
+from torchrisk._random import derive_seed, resolve_seed
+from torchrisk.optim._trial import Batched, NonFiniteError, Search, Slot, Trial
 
-Batched = Callable[[list[Tensor]], Tensor]
+Scale = float | Sequence[float] | Tensor
 _MAX_FULL_MATRIX = 2048
-
-
-class NonFiniteError(Exception):
-    """Abandons the current step."""
-
-
-class Trial:
-    """One step's access to the objective. It holds the one copy of the parameters."""
-
-    def __init__(
-        self,
-        optimizer: "GradientFreeOptimizer",
-        closure: Callable[[], Any] | None,
-        batched: Batched | None,
-        seed: int,
-    ) -> None:
-        self.optimizer = optimizer
-        self.parameters = optimizer._parameters()
-        self.origin = {parameter: parameter.detach().clone() for parameter in self.parameters}
-        self.device = self.parameters[0].device
-        self._closure, self._batched, self._seed = closure, batched, seed
-        self._evaluations = 0
-
-    def generator(self, *labels: int | str, device: torch.device | None = None) -> torch.Generator:
-        return make_generator(derive_seed(self._seed, *labels), device or torch.device("cpu"))
-
-    def restore(self) -> None:
-        for parameter, origin in self.origin.items():
-            parameter.copy_(origin)
-
-    def flat(self) -> Tensor:
-        """The parameters as they stand, as one float64 vector on the CPU."""
-        return torch.cat([parameter.reshape(-1).cpu().double() for parameter in self.parameters])
-
-    def place(self, vector: Tensor) -> None:
-        pieces = vector.split([parameter.numel() for parameter in self.parameters])
-        for parameter, piece in zip(self.parameters, pieces, strict=True):
-            parameter.copy_(piece.view(parameter.shape))
-        self.project()
-
-    def project(self) -> None:
-        for group in self.optimizer.param_groups:
-            clamp_([p for p in group["params"] if p in self.origin], group["bounds"])
-        project_(self.parameters, self.optimizer._projection)
-
-    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        self._evaluations += 1
-        luck = 0 if self.optimizer._option("common_random_numbers") else self._evaluations
-        seed = derive_seed(self._seed, "objective", process_rank(), luck)
-        with seeded_globally(seed, self.device), torch.enable_grad():
-            return function(*arguments)
-
-    def _one_value(self) -> float:
-        assert self._closure is not None
-        value = self._call(self._closure)
-        if value is None or (isinstance(value, Tensor) and value.numel() != 1):
-            shown = "None" if value is None else f"shape {list(value.shape)}"
-            raise ValueError(f"closure must return a scalar, got {shown}")
-        return float(value.detach() if isinstance(value, Tensor) else value)
-
-    def evaluate(self, moves: Sequence[Callable[[], None]], *, finite: bool = True) -> list[float]:
-        """The value to minimise after each move, which writes a candidate into the parameters."""
-        values, rows = [], []
-        for move in moves:
-            move()
-            if self._batched is None:
-                values.append(self._one_value())
-            else:
-                rows.append([parameter.detach().clone() for parameter in self.parameters])
-        if self._batched is not None:
-            result = self._call(
-                self._batched, [torch.stack(each) for each in zip(*rows, strict=True)]
-            )
-            if not isinstance(result, Tensor) or result.shape != (len(moves),):
-                shown = list(result.shape) if isinstance(result, Tensor) else result
-                raise ValueError(
-                    f"batched must return a tensor of shape [{len(moves)}], got {shown}"
-                )
-            values = result.tolist()
-        if self.optimizer._synchronised():
-            local = torch.tensor(values, dtype=torch.float64, device=self.device)
-            values = mean_over_processes(local).tolist()
-        if finite and not all(map(math.isfinite, values)):
-            raise NonFiniteError
-        return [-value for value in values] if self.optimizer._option("maximize") else values
 
 
 class GradientFreeOptimizer(torch.optim.Optimizer):
     """Base class. State that belongs to no single parameter lives in `state["search"]`."""
 
-    _PER_GROUP: tuple[str, ...] = ("bounds",)
+    _PER_GROUP: tuple[str, ...] = ("bounds", "scale")
+    # For options that a state of format 1 lacks: the values under which it goes on as it was.
+    _FORMAT_1_OPTIONS: ClassVar[dict[str, Any]] = {"scale": None}
 
     def __init__(
         self, params: ParamsT, projection: Projection | None, seed: int | None, **defaults: Any
@@ -129,11 +48,17 @@ class GradientFreeOptimizer(torch.optim.Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_projection": self._projection, "_retries": 0}
 
-    def _search(self) -> dict[str, Any]:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for options in (self.defaults, *self.param_groups):
+            for name, value in self._FORMAT_1_OPTIONS.items():
+                options.setdefault(name, value)
+
+    def _search(self) -> Search:
         state: dict[Any, Any] = self.state
         return state["search"]
 
-    def _set_search(self, search: dict[str, Any]) -> None:
+    def _set_search(self, search: Search) -> None:
         state: dict[Any, Any] = self.state
         state["search"] = search
 
@@ -143,19 +68,49 @@ class GradientFreeOptimizer(torch.optim.Optimizer):
     def _synchronised(self) -> bool:
         return self._option("sync_dist") and world_size() > 1
 
-    def _parameters(self) -> list[Tensor]:
+    def _slots(self) -> list[Slot]:
         """Frozen `nn.Parameter`s are left alone; plain tensors need no `requires_grad`."""
-        everything = [p for group in self.param_groups for p in group["params"]]
-        free = [p for p in everything if p.requires_grad or not isinstance(p, torch.nn.Parameter)]
-        return free or everything
-
-    def _per_element(self, value_of: Callable[[dict[str, Any]], float]) -> Tensor:
-        """A group option repeated for each element of the flat parameter vector."""
-        free = set(self._parameters())
-        pairs = [
-            (value_of(g), p.numel()) for g in self.param_groups for p in g["params"] if p in free
+        slots = [
+            Slot(parameter, group, index, position)
+            for index, group in enumerate(self.param_groups)
+            for position, parameter in enumerate(group["params"])
         ]
-        return torch.cat([torch.full((size,), value, dtype=torch.float64) for value, size in pairs])
+        free = [
+            slot
+            for slot in slots
+            if slot.parameter.requires_grad or not isinstance(slot.parameter, torch.nn.Parameter)
+        ]
+        return free or slots
+
+    def _parameters(self) -> list[Tensor]:
+        return [slot.parameter for slot in self._slots()]
+
+    def _per_element(
+        self, value_of: Callable[[dict[str, Any]], float], *, scaled: bool = False
+    ) -> Tensor:
+        """A group option for each element of the flat parameter vector, times its scale if so."""
+        parts = []
+        for slot in self._slots():
+            part = torch.full(slot.parameter.shape, value_of(slot.group), dtype=torch.float64)
+            scale = slot.scale() if scaled else None
+            parts.append((part if scale is None else part * scale).flatten())
+        return torch.cat(parts)
+
+    @staticmethod
+    def _scale_from_bounds(group: dict[str, Any], share: float) -> bool:
+        """Make a share of each finite range its element's scale, if the group has none."""
+        if group["scale"] is not None or group["bounds"] is None:
+            return False
+        low, high = group["bounds"]
+        positions = range(len(group["params"]))
+        ranges = [for_parameter(high, each) - for_parameter(low, each) for each in positions]
+        usable = [room.isfinite() & (room > 0) for room in ranges]
+        if not any(each.any() for each in usable):
+            return False
+        group["scale"] = [
+            torch.where(each, share * room, 1) for each, room in zip(usable, ranges, strict=True)
+        ]
+        return True
 
     def _check_matrix(self, what: str) -> None:
         if self.state and self._search()["step"]:
@@ -171,6 +126,11 @@ class GradientFreeOptimizer(torch.optim.Optimizer):
         if not all(parameter.is_floating_point() for parameter in group["params"]):
             raise TypeError("params must be floating point tensors")
         group["bounds"] = check_bounds(group["bounds"], group["params"])
+        if (given := group["scale"]) is not None:
+            scale = group["scale"] = check_elementwise("scale", given, group["params"])
+            parts = scale if isinstance(scale, list) else [scale]
+            if not all((part.isfinite() & (part > 0)).all() for part in parts):
+                raise ValueError(f"scale must be positive and finite, got {given!r}")
         for name in self.defaults.keys() - {*self._PER_GROUP, "differentiable"}:
             if group[name] != self._option(name):
                 raise ValueError(f"{name} must be the same in every group, got {group[name]!r}")
@@ -193,7 +153,7 @@ class GradientFreeOptimizer(torch.optim.Optimizer):
         growth = (self._search()["step"] + 1) ** self._option("sample_growth")
         return math.ceil(self._option("samples") * growth)
 
-    def _update(self, trial: Trial, search: dict[str, Any]) -> float:
+    def _update(self, trial: Trial, search: Search) -> float:
         """Leave the next iterate in the parameters and its state in `search`; return a value."""
         raise NotImplementedError
 

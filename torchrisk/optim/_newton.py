@@ -11,8 +11,11 @@ from torch.optim.optimizer import ParamsT
 from torchrisk._checks import check_number
 from torchrisk._projection import Bounds, Projection
 from torchrisk._schedules import PowerSchedule
-from torchrisk.optim._base import NonFiniteError, Trial
+from torchrisk.optim._base import Scale
+from torchrisk.optim._calibration import record_change
+from torchrisk.optim._directions import Directions
 from torchrisk.optim._perturbation import PerturbationOptimizer
+from torchrisk.optim._trial import NonFiniteError, Search, Trial
 
 _MAX_CONDITION = 1e6
 
@@ -32,7 +35,7 @@ class NewtonSPSA(PerturbationOptimizer):
     eigenvalues, floored at the estimate's own noise. Steps stay inside a trust region.
 
     Args:
-        params: Parameters, or groups that may each set `lr`, `perturbation` and `bounds`.
+        params: Parameters, or groups that may each set `lr`, `perturbation`, `bounds` and `scale`.
         lr: The first gain, as a fraction of a Newton step. None is one over the number of
             parameters, and the group's `lr` is then a multiplier that starts at 1.
         hessian_decay: The exponent of the decay of `b`.
@@ -40,6 +43,8 @@ class NewtonSPSA(PerturbationOptimizer):
 
     The other arguments are those of [`SPSA`][torchrisk.optim.SPSA].
     """
+
+    _LEARNT = ("hessian", "noise", "radius", "centre", "clipped")
 
     def __init__(
         self,
@@ -57,6 +62,8 @@ class NewtonSPSA(PerturbationOptimizer):
         sample_growth: float = 0.0,
         bounds: Bounds | None = None,
         projection: Projection | None = None,
+        scale: Scale | None = None,
+        active_set: bool = True,
         maximize: bool = False,
         common_random_numbers: bool = True,
         sync_dist: bool = True,
@@ -76,6 +83,8 @@ class NewtonSPSA(PerturbationOptimizer):
             samples=samples,
             sample_growth=sample_growth,
             bounds=bounds,
+            scale=scale,
+            active_set=active_set,
             maximize=maximize,
             common_random_numbers=common_random_numbers,
             sync_dist=sync_dist,
@@ -93,17 +102,22 @@ class NewtonSPSA(PerturbationOptimizer):
         search = self._search()
         if "hessian" not in search:
             return None
-        widths = self._per_element(lambda group: self._width(group, search))
+        widths = self._per_element(lambda group: self._width(group, search), scaled=True)
         units = widths.square() if self._option("diagonal") else widths.outer(widths)
         return search["hessian"].cpu() / units * (-1 if self._option("maximize") else 1)
 
-    def _learn_hessian(self, search: dict[str, Any], signs: Tensor, bend: float) -> None:
-        """`bend` is the measured `v' H v`. `H` is kept in units of each group's perturbation."""
-        (first, second), size = signs, signs.shape[1]
-        direction, diagonal = first + second, self._option("diagonal")
-        identity = torch.ones_like(first) if diagonal else torch.eye(size, dtype=signs.dtype)
-        length = float(direction @ direction)
-        hessian = search["hessian"].cpu() if "hessian" in search else identity * bend / length
+    def _learn_hessian(self, search: Search, signs: Tensor, direction: Tensor, bend: float) -> None:
+        """`bend` is the measured `v' H v`. `H` is kept in units of each element's perturbation.
+
+        The signs of held elements are zero.
+        """
+        (first, second), diagonal = signs, self._option("diagonal")
+        free, length = first.abs(), float(signs.sum(0).square().sum())
+        size, identity = int(free.sum()), free if diagonal else free.diag()
+        if "hessian" not in search:
+            even = torch.full_like(free, bend / length)
+            search["hessian"] = even if diagonal else even.diag()
+        hessian = search["hessian"].cpu()
         predicted = hessian @ direction.square() if diagonal else direction @ hessian @ direction
         residual = bend - float(predicted)
         pattern = (
@@ -112,7 +126,7 @@ class NewtonSPSA(PerturbationOptimizer):
         # One sample constrains one number, so the stable rate is one over their count.
         unknowns = size if diagonal else size * size
         rate = PowerSchedule(1.0, -self._option("hessian_decay"), offset=20 * unknowns)(
-            search["step"]
+            self._clock(search)
         )
         # The trace enters every residual, so it is corrected directly, and faster.
         change = pattern * 0.5 / (unknowns + 2) + identity * 0.2 / length
@@ -120,37 +134,54 @@ class NewtonSPSA(PerturbationOptimizer):
         previous = search.get("noise", abs(bend))
         search["noise"] = math.hypot(0.95 * previous, math.sqrt(1 - 0.95**2) * residual)
 
-    def _solve(self, search: dict[str, Any], gradient: Tensor) -> Tensor:
+    def _solve(self, search: Search, gradient: Tensor, free: Tensor) -> Tensor:
+        """The Newton step of the free elements, given their gradient."""
         hessian, size = search["hessian"], len(gradient)
+        if size < len(free):
+            hessian = hessian[free] if hessian.ndim == 1 else hessian[free][:, free]
         values, vectors = (hessian, None) if hessian.ndim == 1 else torch.linalg.eigh(hessian)
         floor = max(search["noise"] / (2 * size), float(values.abs().max()) / _MAX_CONDITION)
         values = values.abs().clamp(min=floor or float(gradient.abs().max()) / _MAX_CONDITION or 1)
         return gradient / values if vectors is None else vectors @ (gradient @ vectors / values)
 
-    def _update(self, trial: Trial, search: dict[str, Any]) -> float:
-        origin = trial.flat()
-        self._calibrate_width(trial, search)
-        widths = self._per_element(lambda group: self._width(group, search))
-        shrink, size, generator = self._shrink(search), len(origin), trial.generator("signs")
-        signs = torch.zeros(2, size, dtype=origin.dtype)
-        while not signs.sum(0).any():  # Opposite signs everywhere would measure nothing.
-            signs = signs.bernoulli(0.5, generator=generator) * 2 - 1
+    def _descend(
+        self, trial: Trial, directions: Directions, search: Search, widths: list[float]
+    ) -> float:
+        trial.stay()
+        origin, shrink, generator = trial.flat(), self._shrink(search), trial.generator("signs")
+        units = self._per_element(lambda group: self._width(group, search), scaled=True)
         # Half of the elements move, by twice the perturbation.
-        offset = shrink * widths * signs.sum(0)
+        shares = directions.shares([2 * width for width in widths])
+        free, signs = shares > 0, torch.zeros(2, len(origin), dtype=origin.dtype)
+        while not signs.sum(0).any():  # Opposite signs everywhere would measure nothing.
+            signs = (signs.bernoulli(0.5, generator=generator) * 2 - 1) * free
+
+        def feasible_both_ways(offset: Tensor) -> Tensor:
+            if not directions.mirrors:
+                return offset
+            trial.place(origin + units * offset)
+            directions.mirror()
+            return (trial.flat() - origin) / units
+
+        direction = feasible_both_ways(shrink * shares * signs.sum(0)) / shrink
+        offset = shrink * units * direction
         points = (origin + offset, origin - offset, origin)
         up, down, centre = trial.evaluate([partial(trial.place, point) for point in points])
-        self._learn_hessian(search, signs, (up + down - 2 * centre) / shrink**2)
+        record_change(search, up, down, centre)
+        self._learn_hessian(search, signs, direction, (up + down - 2 * centre) / shrink**2)
         if not search["hessian"].isfinite().all():
             raise NonFiniteError
 
-        gradient = (up - down) / (4 * shrink) * signs.sum(0)
-        gains = self._per_element(lambda group: group["lr"] / (size if group["calibrated"] else 1))
-        step = self._decay(search) * gains * self._solve(search, gradient)
-        trial.place(origin - widths * self._trusted(search, step, centre))
+        gradient = (up - down) / (4 * shrink) * (direction if directions.mirrors else signs.sum(0))
+        newton = torch.zeros_like(origin)
+        newton[free] = self._solve(search, gradient[free], free)
+        gains = self._per_element(lambda g: g["lr"] / (directions.free if g["calibrated"] else 1))
+        step = self._trusted(search, self._decay(search) * gains * newton, centre)
+        trial.place(origin + units * feasible_both_ways(-step))
         return centre
 
     @staticmethod
-    def _trusted(search: dict[str, Any], step: Tensor, centre: float) -> Tensor:
+    def _trusted(search: Search, step: Tensor, centre: float) -> Tensor:
         """Clip a step to a radius that grows while clipped steps pay, and otherwise shrinks."""
         radius = search.get("radius", 1.0)
         if "centre" in search:

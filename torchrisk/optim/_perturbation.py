@@ -1,23 +1,38 @@
-"""What SPSA and Newton SPSA share: Rademacher perturbations, gain schedules and averaging."""
+"""What SPSA and Newton SPSA share: the frame of a step, gain schedules and averaging."""
 
-import statistics
-from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchrisk._checks import check_count, check_number
-from torchrisk._projection import Projection
+from torchrisk._projection import Projection, for_parameter
 from torchrisk._schedules import PowerSchedule
-from torchrisk.optim._base import GradientFreeOptimizer, Trial
+from torchrisk.optim._base import GradientFreeOptimizer
+from torchrisk.optim._calibration import WIDTHS, choose_width, choose_zoom, has_shrunk
+from torchrisk.optim._directions import Directions
+from torchrisk.optim._trial import Search, Trial
 
-_WIDTHS = (0.1, 0.2, 0.4, 0.7, 1.0)
-_SIGNAL_TO_NOISE = 200.0
+_CHECK_PERIOD = 10
+# No perturbation is wider than this share of its element's range.
+_SHARE_OF_RANGE = 0.1
+
+
+def _release_share(group: dict[str, Any]) -> float:
+    """How far a released element follows its probe: a scheduler's factor, and none at rate 0."""
+    full = 1.0 if group["calibrated"] else group.get("initial_lr", group["lr"])
+    return min(group["lr"] / full, 1.0) if full else 0.0
 
 
 class PerturbationOptimizer(GradientFreeOptimizer):
-    _PER_GROUP = ("bounds", "lr", "perturbation", "calibrated")
+    _PER_GROUP = ("bounds", "scale", "lr", "perturbation", "calibrated", "boxed")
+    _FORMAT_1_OPTIONS: ClassVar[dict[str, Any]] = {
+        "scale": None,
+        "boxed": False,
+        "active_set": False,
+    }
+    # What a subclass has learnt of the objective, and forgets when it recalibrates.
+    _LEARNT: tuple[str, ...]
 
     def __init__(
         self, params: ParamsT, projection: Projection | None, seed: int | None, **defaults: Any
@@ -30,6 +45,10 @@ class PerturbationOptimizer(GradientFreeOptimizer):
             check_count("average_from", defaults["average_from"])
         super().__init__(params, projection, seed, **defaults)
 
+    def _has_units(self, group: dict[str, Any]) -> bool:
+        """Whether the caller gave a number in the parameters' units, which must then stay."""
+        return group["perturbation"] is not None
+
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
         # Schedulers need a number, so a calibrated group's `lr` multiplies the calibrated gain.
@@ -37,59 +56,92 @@ class PerturbationOptimizer(GradientFreeOptimizer):
         group["lr"] = 1.0 if group["calibrated"] else check_number("lr", group["lr"], at_least=0)
         if group["perturbation"] is not None:
             check_number("perturbation", group["perturbation"], above=0)
+        group["boxed"] = not self._has_units(group) and self._scale_from_bounds(
+            group, _SHARE_OF_RANGE
+        )
 
-    def _decay(self, search: dict[str, Any]) -> float:
+    @staticmethod
+    def _clock(search: Search) -> int:
+        """The step's number since the last calibration."""
+        return search["step"] - search.get("calibrated_after", 0)
+
+    def _checks_now(self, search: Search) -> bool:
+        return self._clock(search) <= _CHECK_PERIOD or self._clock(search) % _CHECK_PERIOD == 0
+
+    def _decay(self, search: Search) -> float:
         offset = self._option("lr_offset")
         if offset is None:
             offset = 5 * sum(parameter.numel() for parameter in self._parameters())
-        return PowerSchedule(1.0, -self._option("lr_decay"), offset=offset)(search["step"])
+        return PowerSchedule(1.0, -self._option("lr_decay"), offset=offset)(self._clock(search))
 
-    def _shrink(self, search: dict[str, Any]) -> float:
-        return search["step"] ** -self._option("perturbation_decay")
+    def _shrink(self, search: Search) -> float:
+        return self._clock(search) ** -self._option("perturbation_decay")
 
     @staticmethod
-    def _width(group: dict[str, Any], search: dict[str, Any]) -> float:
-        """The group's perturbation at the first step."""
+    def _width(group: dict[str, Any], search: Search) -> float:
+        """The group's perturbation before it decays, in units of its scale."""
         if group["perturbation"] is not None:
             return group["perturbation"]
-        if group["bounds"] is None:
-            return search["width"]
-        room = (group["bounds"][1] - group["bounds"][0]).flatten()
-        return min([search["width"], *(room[room > 0] / 10).tolist()])
+        width = search.get("width", WIDTHS[0])
+        if group["boxed"]:
+            return width * search.get("zoom", 1.0)
+        if group["bounds"] is not None:
+            for position in range(len(group["params"])):
+                low, high = (for_parameter(side, position) for side in group["bounds"])
+                scale = 1 if group["scale"] is None else for_parameter(group["scale"], position)
+                room = (high - low) / scale * _SHARE_OF_RANGE
+                if (room > 0).any():
+                    width = min(width, float(room[room > 0].min()))
+        return width
 
-    def _move(self, trial: Trial, direction: int, distances: list[float]) -> None:
-        """Go from the origin along a Rademacher direction, by a distance for each group.
+    def _widths(self, search: Search) -> list[float]:
+        return [self._width(group, search) for group in self.param_groups]
 
-        The direction is redrawn from its seed into the parameters, so it takes no memory.
-        """
-        for index, (group, distance) in enumerate(zip(self.param_groups, distances, strict=True)):
-            for position, parameter in enumerate(group["params"]):
-                if parameter in trial.origin:
-                    generator = trial.generator(direction, index, position, device=parameter.device)
-                    parameter.bernoulli_(0.5, generator=generator).sub_(0.5).mul_(2 * distance)
-                    parameter.add_(trial.origin[parameter])
-        trial.project()
+    def _forget(self, search: Search, *names: str) -> None:
+        for name in (*self._LEARNT, "changes", *names):
+            search.pop(name, None)
+        if all(group["calibrated"] for group in self.param_groups):
+            search["calibrated_after"] = search["step"] - 1
 
-    def _pair(self, trial: Trial, direction: int, widths: list[float]) -> list[Any]:
-        sides = (widths, [-width for width in widths])
-        return [partial(self._move, trial, direction, side) for side in sides]
-
-    def _calibrate_width(self, trial: Trial, search: dict[str, Any]) -> None:
-        """Take the smallest perturbation whose second difference stands well clear of the noise."""
-        if "width" in search:
-            return
-        search["width"] = _WIDTHS[0]
+    def _calibrate(self, trial: Trial, directions: Directions, search: Search) -> None:
+        if has_shrunk(search):
+            self._forget(search, "width", "zoom")
         if all(group["perturbation"] is not None for group in self.param_groups):
             return
-        repeats = trial.evaluate([trial.restore] * 2)
-        if repeats[0] != repeats[1]:
-            repeats += trial.evaluate([trial.restore] * 4)
-        centre, noise = statistics.fmean(repeats), statistics.stdev(repeats)
-        for search["width"] in _WIDTHS:
-            widths = [self._width(group, search) for group in self.param_groups]
-            up, down = trial.evaluate(self._pair(trial, 1, widths))
-            if abs(up + down - 2 * centre) >= _SIGNAL_TO_NOISE * noise and not up == down == centre:
-                break
+        if "width" not in search:
+            choose_width(trial, directions, search, self._widths)
+        boxed = [group for group in self.param_groups if group["boxed"]]
+        # The objective's features get finer on the way to its optimum.
+        if boxed and ("zoom" not in search or search["step"].bit_count() == 1):
+            largest = max(float(scale.max()) for group in boxed for scale in group["scale"])
+            if choose_zoom(trial, directions, search, self._widths, largest):
+                self._forget(search)
+
+    def _descend(
+        self, trial: Trial, directions: Directions, search: Search, widths: list[float]
+    ) -> float:
+        """Move the elements that are not held, and return a value."""
+        raise NotImplementedError
+
+    def _update(self, trial: Trial, search: Search) -> float:
+        directions = Directions(trial)
+        if directions.free:
+            self._calibrate(trial, directions, search)
+        widths = [width * self._shrink(search) for width in self._widths(search)]
+        value, released = None, []
+        bounded = directions.held or directions.mirrors
+        if not directions.free or (bounded and self._checks_now(search)):
+            value, released = directions.probe(search, widths)
+        if directions.free or value is None:
+            value = self._descend(trial, directions, search, widths)
+        else:
+            trial.stay()
+        if released:
+            decay = self._decay(search)
+            directions.nudge(
+                [(s, index, decay * _release_share(s.group) * far) for s, index, far in released]
+            )
+        return value
 
     def _after_step(self) -> None:
         first = self._option("average_from")

@@ -7,10 +7,11 @@ from typing import Any
 from torch.optim.optimizer import ParamsT
 
 from torchrisk._projection import Bounds, Projection
-from torchrisk.optim._base import NonFiniteError, Trial
+from torchrisk.optim._base import Scale
+from torchrisk.optim._calibration import has_shrunk, record_change
+from torchrisk.optim._directions import Directions
 from torchrisk.optim._perturbation import PerturbationOptimizer
-
-_CALIBRATION_PERIOD = 10
+from torchrisk.optim._trial import NonFiniteError, Search, Trial
 
 
 class SPSA(PerturbationOptimizer):
@@ -22,14 +23,15 @@ class SPSA(PerturbationOptimizer):
         a = lr * ((1 + lr_offset) / (n + lr_offset)) ** lr_decay
         x <- project(x - a * delta * (f(x + c delta) - f(x - c delta)) / (2 c))
 
-    The points evaluated are projected too. A step holds one extra copy of the parameters, and
-    averaging keeps another.
+    Here `x` is in units of `scale`. The points evaluated are projected too. A step holds one extra
+    copy of the parameters, and more with bounds; averaging keeps another.
 
     Args:
-        params: Parameters, or groups that may each set `lr`, `perturbation` and `bounds`.
+        params: Parameters, or groups that may each set `lr`, `perturbation`, `bounds` and `scale`.
         lr: The first gain. None calibrates it, to one over the curvature along `delta` inside a
             trust region, at the cost of one or two more evaluations on the first ten steps and
-            every tenth after. The group's `lr` is then a multiplier that starts at 1.
+            every tenth after. The group's `lr` is then a multiplier that starts at 1. If the
+            objective's changes shrink 30-fold, calibration and both decays start again.
         perturbation: The first perturbation. None picks one from 0.1 to 1 on the first step, larger
             for a noisier objective.
         lr_decay: The exponent of the gain's decay.
@@ -39,8 +41,15 @@ class SPSA(PerturbationOptimizer):
         samples: The first `sample_size`, which the closure may read.
         sample_growth: The exponent of its growth. For an estimate with Hölder weights of order
             alpha, convergence needs `sample_growth * alpha / 2 > perturbation_decay`.
-        bounds: `(low, high)`: numbers, tensors or None.
+        bounds: `(low, high)`, each a number, a tensor or None; or as SciPy spells them, a
+            `(low, high)` for each element or a `scipy.optimize.Bounds`.
         projection: Takes the list of parameters and moves them into the feasible set in place.
+        scale: The unit of each element, a change that matters to the objective: a number, a tensor,
+            or a list of all the elements' own. None is a tenth of a finite range between bounds,
+            and otherwise 1. It is also 1 if `lr` or `perturbation` is given.
+        active_set: Keep elements at a bound out of `delta`, and on the steps that calibrate, probe
+            up to eight of them singly. False is the paper's form, which drifts from an optimum on
+            the boundary.
         maximize: Whether larger values are better.
         common_random_numbers: Seed torch's global generator alike for every evaluation of a step.
             It is restored afterwards either way.
@@ -57,6 +66,8 @@ class SPSA(PerturbationOptimizer):
         tensor([2., 2., 2.])
     """
 
+    _LEARNT = ("curvature", "slope", "radius")
+
     def __init__(
         self,
         params: ParamsT,
@@ -71,6 +82,8 @@ class SPSA(PerturbationOptimizer):
         sample_growth: float = 0.0,
         bounds: Bounds | None = None,
         projection: Projection | None = None,
+        scale: Scale | None = None,
+        active_set: bool = True,
         maximize: bool = False,
         common_random_numbers: bool = True,
         sync_dist: bool = True,
@@ -89,25 +102,34 @@ class SPSA(PerturbationOptimizer):
             samples=samples,
             sample_growth=sample_growth,
             bounds=bounds,
+            scale=scale,
+            active_set=active_set,
             maximize=maximize,
             common_random_numbers=common_random_numbers,
             sync_dist=sync_dist,
         )
 
-    def _update(self, trial: Trial, search: dict[str, Any]) -> float:
-        self._calibrate_width(trial, search)
-        groups, shrink = self.param_groups, self._shrink(search)
-        widths = [self._width(group, search) * shrink for group in groups]
+    def _has_units(self, group: dict[str, Any]) -> bool:
+        return super()._has_units(group) or not group["calibrated"]
+
+    def _descend(
+        self, trial: Trial, directions: Directions, search: Search, widths: list[float]
+    ) -> float:
+        groups = self.param_groups
         calibrated = any(group["calibrated"] for group in groups)
-        due = search["step"] <= _CALIBRATION_PERIOD or search["step"] % _CALIBRATION_PERIOD == 0
-        moves = self._pair(trial, 0, widths)
-        if calibrated and (due or "curvature" not in search):
-            moves.append(trial.restore)
+        due = self._checks_now(search) or "curvature" not in search or has_shrunk(search, last=1)
+        moves = directions.pair(0, widths)
+        if calibrated and due:
+            moves.append(trial.stay)
         up, down, *centre = trial.evaluate(moves)
         slope = (up - down) / 2
         stride = 0.0
+        if centre:
+            record_change(search, up, down, *centre)
         if calibrated:
-            stride = self._stride(trial, search, widths, slope, (up + down) / 2, *centre)
+            stride = self._stride(
+                trial, directions, search, widths, slope, (up + down) / 2, *centre
+            )
         gain = -self._decay(search)
         distances = [
             gain * group["lr"] * (stride * width if group["calibrated"] else slope / width)
@@ -115,13 +137,14 @@ class SPSA(PerturbationOptimizer):
         ]
         if not all(abs(distance) < 1e38 for distance in distances):
             raise NonFiniteError
-        self._move(trial, 0, distances)
+        directions.step(0, widths, distances)
         return (up + down) / 2
 
     def _stride(
         self,
         trial: Trial,
-        search: dict[str, Any],
+        directions: Directions,
+        search: Search,
         widths: list[float],
         slope: float,
         sides: float,
@@ -140,7 +163,7 @@ class SPSA(PerturbationOptimizer):
         stride = slope / max(bend, limit)
         if centre is not None and (limit > bend or radius > 1) and abs(stride) > radius / 4:
             # The radius grows while a full step gains half of what the slope promises.
-            move = partial(self._move, trial, 0, [-stride * width for width in widths])
+            move = partial(directions.step, 0, widths, [-stride * width for width in widths])
             gained = centre - trial.evaluate([move], finite=False)[0]
             if not gained > 0:
                 search["radius"] = max(radius / 4, 1.0)

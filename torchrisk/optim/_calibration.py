@@ -1,0 +1,92 @@
+"""Chooses the perturbation from the objective, and notices when that choice has gone stale."""
+
+import statistics
+from collections.abc import Callable
+from functools import partial
+
+from torchrisk.optim._directions import Directions
+from torchrisk.optim._trial import Search, Trial
+
+WIDTHS = (0.1, 0.2, 0.4, 0.7, 1.0)
+_SIGNAL_TO_NOISE = 200.0
+_ZOOM = 4.0
+_WINDOW, _DROP = 16, 30.0
+
+Widths = Callable[[Search], list[float]]
+"""Each group's perturbation, given the search's `width` and `zoom`."""
+
+
+def choose_width(trial: Trial, directions: Directions, search: Search, widths: Widths) -> None:
+    """Take the smallest perturbation whose second difference stands well clear of the noise."""
+    repeats = trial.evaluate([trial.stay] * 2)
+    if repeats[0] != repeats[1]:
+        repeats += trial.evaluate([trial.stay] * 4)
+    centre, noise = statistics.fmean(repeats), statistics.stdev(repeats)
+    search["value_noise"] = noise
+    for search["width"] in WIDTHS:
+        up, down = trial.evaluate(directions.pair(1, widths(search)))
+        bend, rounding = abs(up + down - 2 * centre), trial.rounding * abs(centre)
+        # A straight stretch has no second difference, so its slope may show it above rounding.
+        resolved = max(bend, abs(up - down) / 10) > _SIGNAL_TO_NOISE * rounding
+        if bend >= _SIGNAL_TO_NOISE * noise and resolved:
+            break
+
+
+def _is_parabola(trial: Trial, directions: Directions, widths: list[float], noise: float) -> bool:
+    """Whether the third difference is negligible along two feasible segments."""
+
+    def move(direction: int, share: float) -> None:
+        directions.perturb(direction, widths)
+        directions.stretch([share] * len(widths))
+
+    shares = [(2, 0.0)] + [(direction, thirds / 3) for direction in (2, 3) for thirds in (1, 2, 3)]
+    start, *rest = trial.evaluate([partial(move, *each) for each in shares], finite=False)
+    noise = max(noise, trial.rounding * abs(start))
+    for values in ([start, *rest[:3]], [start, *rest[3:]]):
+        third = values[3] - 3 * values[2] + 3 * values[1] - values[0]
+        spread = max(values) - min(values)
+        if not (spread > 0 and abs(third) < 0.02 * spread + 15 * noise):
+            return False
+    return True
+
+
+def choose_zoom(
+    trial: Trial, directions: Directions, search: Search, widths: Widths, largest_scale: float
+) -> bool:
+    """Correct a scale that was taken from bounds. Return whether it changed.
+
+    Bounds may be far looser than the objective's features, so the perturbation narrows until the
+    objective is a parabola across it, though not below that of an unbounded parameter. An objective
+    that is rough at every width, as a simulation on common random numbers is, gets the widest.
+    """
+    first, zoom = "zoom" not in search, search.get("zoom", 1.0)
+    search["zoom"], least = zoom, min(1.0, 1 / largest_scale)
+    if search["width"] > WIDTHS[0] or (zoom <= least and not first):
+        return False
+    tried = zoom
+    while tried > (min(least, _ZOOM**-2) if first else least) / _ZOOM:
+        if _is_parabola(
+            trial, directions, widths({**search, "zoom": tried}), search["value_noise"]
+        ):
+            search["zoom"] = max(tried, least)
+            return search["zoom"] != zoom
+        tried /= _ZOOM
+    if first:
+        search["width"] = WIDTHS[-1]
+    return first
+
+
+def record_change(search: Search, up: float, down: float, centre: float) -> None:
+    """Remember by how much a perturbation changed the objective."""
+    change = max(abs(up - centre), abs(down - centre))
+    search["changes"] = [*search.get("changes", [])[1 - 2 * _WINDOW :], change]
+
+
+def has_shrunk(search: Search, last: int = _WINDOW) -> bool:
+    """Whether the last changes are all far smaller than the large ones before them.
+
+    A whole window is asked for, since some directions miss the objective's steep side by chance.
+    """
+    changes = search.get("changes", [])
+    before, recent = sorted(changes[:-last][-2 * _WINDOW :]), changes[-last:]
+    return len(before) >= 2 and 0 < _DROP * max(recent) < before[(3 * len(before) - 1) // 4]

@@ -13,7 +13,11 @@ from typing import Any
 
 _MOVED = {
     "torchrisk.envs._tetris_features": ["torchrisk.envs._tetris._features"],
-    "torchrisk.functional._recursion": ["torchrisk.estimators._recursion"],
+    "torchrisk.estimators._families": ["torchrisk.estimators._tilted"],
+    "torchrisk.functional._recursion": [
+        "torchrisk.estimators._recursion",
+        "torchrisk.estimators._diagnostics",
+    ],
     "torchrisk.optim._projection": ["torchrisk._projection"],
     "torchrisk.optim._schedules": ["torchrisk._schedules"],
     "torchrisk.policies._base": ["torchrisk.policies._distributions"],

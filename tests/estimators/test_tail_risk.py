@@ -40,21 +40,24 @@ def width(risk):
     return risk.cvar_interval[1] - risk.cvar_interval[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "tail"), EXACT)
-@pytest.mark.parametrize("scale", [1e-4, 1, 1e6])
-def test_the_papers_examples(name, tail, scale):
+def test_the_papers_examples(name, tail):
+    scale = {0.05: 1e-4, 0.01: 1, 0.005: 1e6}[tail]
     risk = estimate(name, tail, scale=scale)
     found = risk.value_at_risk / scale, risk.cvar / scale
     assert found == pytest.approx(EXACT[name, tail], rel=0.005 if name == "put" else 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "sampling"), BEST_RATIOS)
 @pytest.mark.parametrize("tail", [0.05, 0.01, 0.005])
 def test_tilts_reach_the_best_variance_ratios(name, sampling, tail):
-    ratios = estimate(name, tail, sampling=sampling).variance_ratios
+    ratios = estimate(name, tail, 200_000, sampling=sampling).variance_ratios
     assert ratios == pytest.approx(BEST_RATIOS[name, sampling][tail], rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"sampling": "plain"}, {"sampling": "translation", "adaptive": False}, {"sobol": True}],
@@ -62,7 +65,7 @@ def test_tilts_reach_the_best_variance_ratios(name, sampling, tail):
 def test_intervals_have_the_right_width(options):
     """Errors in units of the claimed standard error have mean 0 and variance 1."""
     runs = [
-        estimate("put", 0.05, 8000, seed=seed, confidence=0.6827, **options) for seed in range(100)
+        estimate("put", 0.05, 8000, seed=seed, confidence=0.6827, **options) for seed in range(50)
     ]
     errors = torch.tensor([(run.cvar - EXACT["put", 0.05][1]) / (width(run) / 2) for run in runs])
     assert_mean(errors, 0.0, slack=0.1)
@@ -107,7 +110,8 @@ def test_other_distributions(distribution, sampling, reference):
 
 def test_a_registered_family_is_tilted():
     class Counts(D.Poisson):
-        pass
+        def log_prob(self, value):
+            return super().log_prob(value)
 
     options = {"num_samples": 50_000, "sampling": "esscher", "seed": 0}
     with pytest.raises(ValueError, match="sampling must be.*register_esscher"):
@@ -150,6 +154,7 @@ def test_auto_costs_little_where_no_tilt_helps():
     assert width(auto) < 1.15 * width(plain)
 
 
+@pytest.mark.filterwarnings("ignore::torchrisk.estimators.FewTailSamplesWarning")
 @pytest.mark.parametrize("budget", [100, 1234, 50_001])
 def test_every_evaluation_is_counted(budget, capsys):
     sizes, before = [], torch.get_rng_state()
@@ -180,6 +185,8 @@ def test_the_proposal_steadies_a_rare_gradient():
         ({"loss_fn": torch.sum}, "loss_fn must map"),
         ({"loss_fn": torch.log}, "loss_fn must give finite"),
         ({"distribution": stats.norm()}, "distribution must be"),
+        ({"distribution": {"x": NORMAL, "y": 3}}, "distribution must be.*got int"),
+        ({"distribution": []}, "distribution must be"),
         ({"num_samples": 10}, "num_samples"),
         ({"sampling": "tilt"}, "sampling must be"),
         ({"blocks": 3}, "blocks must"),

@@ -1,6 +1,8 @@
 """What turns a sum of independent terms into an interval, and what says that it cannot."""
 
+import inspect
 import math
+import warnings
 from statistics import NormalDist
 
 import torch
@@ -9,6 +11,8 @@ from torch import Tensor
 KEPT_TERMS = 2000
 # With fewer effective samples in the tail, a normal interval covers far less than it states.
 FEWEST_TAIL_SAMPLES = 10
+_STEADY_VARIANCE = 30
+_OWN_MODULES = ("torchrisk.estimators", "torchrisk.metrics")
 
 
 class HeavyTailWarning(UserWarning):
@@ -32,17 +36,16 @@ def effective_count(shares: Tensor) -> float:
     return float(shares.sum() ** 2 / shares.square().sum())
 
 
-def skewed_margins(terms: Tensor, confidence: float) -> tuple[float, float]:
-    """The offsets of an interval's ends from an estimate whose error is the sum of centred terms.
+def skewed_margins(variance: float, third: float, confidence: float) -> tuple[float, float]:
+    """The offsets of an interval's ends, from the second and third moments of an estimate's error.
 
     A tail's terms are skewed, so a sample that lacks the largest ones understates both the value
     and its error. Hall's (1992) cubic transformation of the t statistic allows for that.
     """
-    size = float(terms.abs().max())
-    if size == 0:
+    if not variance > 0:
         return 0.0, 0.0
-    error = size * float((terms / size).norm())
-    bend = float((terms / error).pow(3).sum()) / 3
+    error = math.sqrt(variance)
+    bend = min(max(third / variance / error, -1), 1) / 3
 
     def margin(z: float) -> float:
         root = math.cbrt(1 + 3 * bend * (z - bend / 2))
@@ -62,11 +65,44 @@ def _pareto_shape(largest: Tensor) -> float:
     return float(2 - mean / (mean - 2 * weighted))
 
 
-def heavy_tail_index(terms: Tensor, exceedances: float) -> float | None:
-    """The tail index of the largest terms, if it is too low for a normal interval."""
+def heavy_tail_index(terms: Tensor, exceedances: float, *, mixed: bool = False) -> float | None:
+    """The tail index of the largest terms, if it is too low for a normal interval.
+
+    A mixture's terms come in several sizes, which looks like a heavy tail. With `mixed`, that
+    counts only if a few of them make up the variance.
+    """
     kept = min(KEPT_TERMS, int(exceedances) // 2)
     if kept < 20:
         return None
-    shape = _pareto_shape(terms.abs().topk(kept).values)
+    largest = terms.abs().topk(kept).values
+    if mixed and effective_count((largest / largest[0]).square()) > _STEADY_VARIANCE:
+        return None
+    shape = _pareto_shape(largest)
     # From 1/3 the third moment is infinite and coverage decays; from 1/2 the variance is too.
     return 1 / shape if shape > max(1 / 3, 3.5 / math.sqrt(kept)) else None
+
+
+def warn_of_doubt(
+    remedy: str, *, few: float | None = None, tied: bool = False, index: float | None = None
+) -> None:
+    """Give the gravest warning that applies, if any, from the line that called the library."""
+    category: type[Warning] = FewTailSamplesWarning
+    if few is not None:
+        doubt = f"The tail has only {few:.3g} effective samples, so the interval is unbounded."
+    elif tied:
+        doubt = (
+            "The tail's samples are all equal, so the interval has no width. It is right only if "
+            "nothing worse can happen."
+        )
+    elif index is not None:
+        category = HeavyTailWarning
+        doubt = (
+            f"The tail is too heavy for a valid confidence interval (tail index about "
+            f"{index:.1f}), so the interval is probably too narrow."
+        )
+    else:
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(_OWN_MODULES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(f"{doubt} {remedy}", category, stacklevel=level)

@@ -5,7 +5,19 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Gamma, Independent, MultivariateNormal, Normal
+from torch.distributions import (
+    Bernoulli,
+    Binomial,
+    Distribution,
+    Exponential,
+    Gamma,
+    Geometric,
+    Independent,
+    MultivariateNormal,
+    NegativeBinomial,
+    Normal,
+    Poisson,
+)
 
 from torchrisk.estimators._nig import NormalInverseGaussian
 
@@ -23,10 +35,10 @@ def register_esscher(family: type[Distribution]) -> Callable[[Tilt], Tilt]:
     `theta` of 1 should be a moderate tilt.
 
     Examples:
-        >>> from torch.distributions import Poisson
-        >>> @register_esscher(Poisson)
-        ... def tilt_poisson(distribution, theta):
-        ...     return Poisson(distribution.rate * torch.exp(theta / distribution.stddev))
+        >>> from torch.distributions import ContinuousBernoulli
+        >>> @register_esscher(ContinuousBernoulli)
+        ... def tilt(distribution, theta):
+        ...     return ContinuousBernoulli(logits=distribution.logits + theta / distribution.stddev)
     """
     if not (isinstance(family, type) and issubclass(family, Distribution)):
         raise TypeError(f"family must be a Distribution class, got {family!r}")
@@ -39,7 +51,22 @@ def register_esscher(family: type[Distribution]) -> Callable[[Tilt], Tilt]:
 
 
 def find_tilt(distribution: Distribution) -> Tilt | None:
-    return next((_TILTS[kind] for kind in type(distribution).__mro__ if kind in _TILTS), None)
+    own: Any = type(distribution)
+    kind: Any = next((kind for kind in own.__mro__ if kind in _TILTS), None)
+    # A subclass with a density of its own is not the family that a built-in tilt knows.
+    if kind is None or (is_built_in(_TILTS[kind]) and own.log_prob is not kind.log_prob):
+        return None
+    return _TILTS[kind]
+
+
+def is_built_in(tilt: Tilt) -> bool:
+    return getattr(tilt, "__module__", None) == __name__
+
+
+def format_1_tilt(distribution: Distribution) -> Tilt | None:
+    """The tilt that the parameters of a proposal pickled in format 1 belong to."""
+    tilt = find_tilt(distribution)
+    return _gamma_below_twice_the_rate if tilt is _gamma else tilt
 
 
 def without_independent(distribution: Distribution) -> Distribution:
@@ -60,11 +87,52 @@ def _multivariate_normal(normal: MultivariateNormal, theta: Tensor) -> Distribut
     return MultivariateNormal(normal.loc + shift, scale_tril=normal.scale_tril, validate_args=False)
 
 
-@register_esscher(Gamma)
-def _gamma(gamma: Gamma, theta: Tensor) -> Distribution:
-    # The rate stays below twice the original, where the ratio's variance becomes infinite.
+def _gamma_below_twice_the_rate(gamma: Gamma, theta: Tensor) -> Distribution:
     factor = 2 * torch.sigmoid(-2 * theta / gamma.concentration.sqrt())
     return Gamma(gamma.concentration, gamma.rate * factor, validate_args=False)
+
+
+@register_esscher(Gamma)
+def _gamma(gamma: Gamma, theta: Tensor) -> Distribution:
+    factor = torch.exp(-theta / gamma.concentration.sqrt().clamp(min=1))
+    return Gamma(gamma.concentration, gamma.rate * factor, validate_args=False)
+
+
+@register_esscher(Exponential)
+def _exponential(exponential: Exponential, theta: Tensor) -> Distribution:
+    return Exponential(exponential.rate * torch.exp(-theta), validate_args=False)
+
+
+def _per_count(counts: Distribution, theta: Tensor) -> Tensor:
+    """`theta` is in standard deviations, or in units of the logarithm where counts are small."""
+    return theta / counts.stddev.clamp(min=1)
+
+
+@register_esscher(Bernoulli)
+def _bernoulli(bernoulli: Bernoulli, theta: Tensor) -> Distribution:
+    return Bernoulli(logits=bernoulli.logits + theta, validate_args=False)
+
+
+@register_esscher(Binomial)
+def _binomial(binomial: Binomial, theta: Tensor) -> Distribution:
+    logits = binomial.logits + _per_count(binomial, theta)
+    return Binomial(binomial.total_count, logits=logits, validate_args=False)
+
+
+@register_esscher(Poisson)
+def _poisson(poisson: Poisson, theta: Tensor) -> Distribution:
+    return Poisson(poisson.rate * _per_count(poisson, theta).exp(), validate_args=False)
+
+
+@register_esscher(Geometric)
+def _geometric(geometric: Geometric, theta: Tensor) -> Distribution:
+    return Geometric(logits=geometric.logits - theta, validate_args=False)
+
+
+@register_esscher(NegativeBinomial)
+def _negative_binomial(counts: NegativeBinomial, theta: Tensor) -> Distribution:
+    logits = counts.logits + theta / (counts.total_count * counts.probs).sqrt().clamp(min=1)
+    return NegativeBinomial(counts.total_count, logits=logits, validate_args=False)
 
 
 @register_esscher(NormalInverseGaussian)

@@ -1,23 +1,28 @@
-"""Phase one: walk the level out to the tail, fitting a proposal at each stage."""
+"""Phase one: walk the level out to the tail, looking all the while for regions not yet seen."""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-import torchrisk.functional as RF
+from torchrisk._device import wide_dtype
 from torchrisk.estimators._families import Family
-from torchrisk.estimators._minimize import minimize
-from torchrisk.estimators._proposal import Proposal, mixture_log_ratio
+from torchrisk.estimators._fit import TailSample
+from torchrisk.estimators._proposal import PLAIN, SPIKED, WIDE, Proposal, mixture_log_ratio
+from torchrisk.estimators._sources import pseudo_random
+from torchrisk.estimators._trend import Trend
 
 Psi = Callable[[Tensor], Tensor] | None
-_MAX_STAGES, _STAGES_AT_THE_TAIL = 12, 2
-_ELITE_SHARE = 0.1
-_FEWEST_FITTED, _ENOUGH_AT_THE_TAIL, _MOST_FITTED = 10, 300, 8000
-# A richer family must cut the held-out second moment by this much to be chosen.
-_WORTHWHILE_GAIN = math.log(1.05)
+_MAX_STAGES, _STAGES_AT_THE_TAIL = 12, 3
+_FEWEST_FITTED, _MOST_FITTED = 8, 4000
+_ENOUGH_WIDE = 1000
+_MOST_STAGE_ELEMENTS = 2**23
+# A level needs this share of a stage's size beyond it, in effective samples.
+_ELITE_SHARE = 0.04
+# Samples are kept down to the VaR at this many times the tail, in case the level must fall.
+_KEPT_TAILS = 10
 
 
 def tail_terms(losses: Tensor, level: float, psi: Psi) -> Tensor:
@@ -26,87 +31,124 @@ def tail_terms(losses: Tensor, level: float, psi: Psi) -> Tensor:
     return torch.stack([torch.ones_like(losses), gaps]).masked_fill(losses <= level, 0)
 
 
-class TailSample(NamedTuple):
-    """Samples beyond a level, and the log of each one's share of the two plain second moments."""
+class Pilot:
+    """The high samples of all stages, weighted as draws from the mixture of all their proposals.
 
-    samples: Tensor
-    log_moments: Tensor
-
-    @classmethod
-    def select(cls, samples: Tensor, terms: Tensor, log_ratio: Tensor) -> "TailSample":
-        index = ((terms[0] > 0) & log_ratio.isfinite()).nonzero().squeeze(1)
-        index = index[torch.randperm(len(index), device=index.device)[:_MOST_FITTED]]
-        log_moments = (2 * terms[:, index].abs().log() + log_ratio[index]).log_softmax(1)
-        return cls(samples[index], log_moments)
-
-    def is_enough(self) -> bool:
-        return len(self.samples) >= _FEWEST_FITTED and not self.log_moments.isnan().any()
-
-    def part(self, rows: slice) -> "TailSample":
-        return TailSample(self.samples[rows], self.log_moments[:, rows])
-
-    def fit(self, family: Family, moment: int, start: Tensor) -> Tensor:
-        """The parameters under which that second moment is least."""
-        if not start.numel():
-            return start
-        offsets = self.log_moments[moment] + family.log_density(family.zero, self.samples)
-        return minimize(
-            lambda theta: (offsets - family.log_density(theta, self.samples)).logsumexp(0), start
-        )
-
-    def refit(self, proposal: Proposal) -> list[Tensor]:
-        return [self.fit(proposal._family, *pair) for pair in enumerate(proposal._thetas)]
-
-
-def _best_proposal(tail: TailSample, families: list[Family], starts: dict[str, Tensor]) -> Proposal:
-    """Choose the family on samples that it was not fitted to, then fit it to them all."""
-    best, least = families[0], math.inf
-    fitted, held_out = tail.part(slice(0, None, 2)), tail.part(slice(1, None, 2))
-    for family in families:
-        theta = starts[family.name] = fitted.fit(family, 1, starts.get(family.name, family.zero))
-        log_ratio = mixture_log_ratio(family.log_tilts([theta], held_out.samples).expand(2, -1))
-        score = float((held_out.log_moments[1] + log_ratio).logsumexp(0))
-        if score < least - _WORTHWHILE_GAIN:
-            best, least = family, score
-    return Proposal(best, tail.refit(Proposal(best, [starts[best.name]] * 2)))
-
-
-def run_pilot(
-    evaluate: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
-    families: list[Family],
-    tail: float,
-    psi: Psi,
-    budget: int,
-) -> tuple[Proposal, int]:
-    """The fitted proposal, and the number of evaluations spent on it.
-
-    Every stage's samples are kept, weighted as draws from the mixture of all stages so far.
+    Attributes:
+        size: The samples in a stage.
+        count: The samples so far.
+        level: The highest loss, up to the VaR, with enough effective samples beyond it.
+        arrived: Whether that is the VaR.
     """
-    proposal = Proposal(families[0], [families[0].zero] * 2)
-    size = min(max(budget // 40, 200), budget // 10, 12_500)
-    used: list[Proposal] = []
-    batches: list[tuple[Tensor, Tensor]] = []
-    starts: dict[str, Tensor] = {}
-    arrivals = 0
-    while arrivals <= _STAGES_AT_THE_TAIL and len(used) < min(_MAX_STAGES, budget // 3 // size):
-        drawn = proposal._draw(size)
-        latest, _ = evaluate(drawn, mixture_log_ratio(proposal._log_tilts(drawn)))
-        used.append(proposal)
-        batches.append((drawn, latest))
-        samples, losses = (torch.cat(column) for column in zip(*batches, strict=True))
-        densities = torch.stack([-mixture_log_ratio(each._log_tilts(samples)) for each in used])
-        log_ratio = math.log(len(used)) - densities.logsumexp(0).to(losses)
 
-        target = float(RF.value_at_risk(losses, tail, log_ratio=log_ratio))
-        elite = max(_ELITE_SHARE, min(2 * _FEWEST_FITTED / size, 0.5))
-        level = min(target, float(RF.value_at_risk(latest, elite)))
-        # A weak tilt never lifts its elite to the target, but its stages together get there.
-        if (losses > target).sum() >= _ENOUGH_AT_THE_TAIL:
-            level = target
-        arrivals += level == target
-        beyond = TailSample.select(samples, tail_terms(losses, level, psi), log_ratio)
-        if beyond.is_enough():
-            proposal = _best_proposal(beyond, families, starts)
-        if not proposal._family.zero.numel() and beyond.is_enough() and len(used) > 1:
-            break  # No tilt helps, so the rest of the budget is better spent on the estimate.
-    return proposal, len(used) * size
+    def __init__(self, family: Family, tail: float, psi: Psi, budget: int, mixes: bool) -> None:
+        self.family, self.tail, self.psi, self.mixes = family, tail, psi, mixes
+        room = max(_MOST_STAGE_ELEMENTS // family.sample_shape.numel(), 200)
+        self.size = min(max(budget // 40, 200), budget // 10, 12_500, room)
+        self.stages = min(_MAX_STAGES, budget // 3 // self.size)
+        self.count, self.level, self.arrived = 0, -math.inf, False
+        self._floor = -math.inf
+        self._elite = max(_ELITE_SHARE * self.size, 2 * _FEWEST_FITTED)
+        self._trend = Trend(family.features, wanted=family.features > 2 * self._elite)
+        # Its shares are the numbers of samples that each component was expected to give.
+        self._history = Proposal(family, family.zero.unsqueeze(0)[:0], (0, 0, 0))
+        self._samples = family.draw(family.zero, 1, pseudo_random)[:0]
+        dtype = wide_dtype(family.device)
+        self._losses = self._log_mass = torch.zeros(0, dtype=dtype, device=family.device)
+        self._explorers = self._losses.new_zeros(2, 0)
+
+    def run(self, evaluate: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]) -> Proposal:
+        """Spend up to a third of the budget, and return the proposal for the rest."""
+        proposal, arrivals = Proposal._untilted(self.family, 0.2, 0.3), 0
+        for stage in range(1, self.stages + 1):
+            samples = proposal._draw(self.size)
+            log_tilts = proposal._log_tilts(samples)
+            losses, _ = evaluate(samples, mixture_log_ratio(log_tilts, proposal._shares[0]))
+            self.absorb(proposal, samples, losses, log_tilts)
+            if self._trend.learning:
+                usual = (log_tilts[WIDE] < 0) & losses.isfinite()
+                self._trend.add(self.family.standardize(samples[usual]), losses[usual])
+            arrivals += self.arrived
+            if (self.arrived and arrivals >= _STAGES_AT_THE_TAIL) or stage == self.stages:
+                break
+            if (beyond := self.beyond()) is not None:
+                may_scout = self.mixes and bool(self._history._shares[0, WIDE] < _ENOUGH_WIDE)
+                proposal, scouts = beyond.exploring(self.family, may_scout=may_scout)
+                arrivals *= not scouts
+        return self.proposal()
+
+    def proposal(self) -> Proposal:
+        """The best proposal for the estimate, from the samples so far."""
+        if (beyond := self.beyond()) is None:
+            if self.mixes:
+                return Proposal._untilted(self.family, 0.1, 0.1)
+            return Proposal(self.family, torch.stack([self.family.zero] * 2))
+        if self.mixes:
+            return beyond.mixture(self.family, may_be_plain=self.arrived)
+        return beyond.two_tilts(self.family)
+
+    def absorb(self, source: Proposal, samples: Tensor, losses: Tensor, log_tilts: Tensor) -> None:
+        """Add a batch that `source` drew, and move the level. A loss of -inf is left out."""
+        count, high = len(samples), losses > self._floor
+        old, new = self._history._shares[0], count * source._shares[0]
+        shares = torch.cat([old[:SPIKED], new[:SPIKED], old[SPIKED:] + new[SPIKED:]])
+        thetas = torch.cat([self._history._thetas, source._thetas])
+        self._history = Proposal(self.family, thetas, shares)
+        samples, explorers = samples[high], log_tilts[SPIKED:PLAIN, high]
+        if len(samples) and not source._shares[0, SPIKED:PLAIN].any():
+            explorers = self.family.log_explorers(samples).to(explorers)
+        added = math.log(count) - source._log_ratio(self._samples, self._explorers)
+        earlier = -torch.logaddexp(-self._log_mass, added)
+        log_mass = torch.cat([earlier, self._history._log_ratio(samples, explorers)])
+        losses = torch.cat([self._losses, losses[high]])
+        self.count += count
+        ranked, order = losses.sort(descending=True)
+        self._move_level(ranked, log_mass[order])
+        kept, held = losses > self._floor, len(self._samples)
+        self._samples = torch.cat([self._samples[kept[:held]], samples[kept[held:]]])
+        self._explorers = torch.cat([self._explorers, explorers], 1)[:, kept]
+        self._losses, self._log_mass = losses[kept], log_mass[kept]
+
+    def _move_level(self, losses: Tensor, log_mass: Tensor) -> None:
+        """Levels lie between distinct losses, so that a flat stretch or an atom is passed whole."""
+        below = pad(losses[1:], (0, 1), value=self._floor)[: len(losses)]
+        cuts = ((below < losses) & below.isfinite()).nonzero().squeeze(1)
+        if not len(cuts):
+            return
+        tails = (log_mass - math.log(self.tail)).exp()
+        mass, squares, levels = tails.cumsum(0)[cuts], tails.square().cumsum(0)[cuts], below[cuts]
+        # Where the worst loss fills the tail alone, the level stays just under it.
+        target = max(int((mass <= 1).sum()) - 1, 0)
+        enough = mass.square() >= squares * self._elite
+        enough &= squares > 0
+        enough[-1] = True
+        chosen = target + int(enough[target:].int().argmax())
+        self.level = float(levels[chosen])
+        self.arrived = chosen == target and bool(
+            mass[target] ** 2 > _FEWEST_FITTED * squares[target]
+        )
+        lowest = min(max(int((mass <= _KEPT_TAILS).sum()), chosen), len(levels) - 1)
+        self._floor = float(levels[lowest])
+
+    def beyond(self) -> TailSample | None:
+        """The samples beyond the level, in random order, if there are enough to fit to."""
+        index = (self._losses > self.level).nonzero().squeeze(1)
+        if len(index) < _FEWEST_FITTED or self.level == -math.inf:
+            return None
+        # A thinning that keeps every heavy sample, since it may be all that is known of a region.
+        mass = self._log_mass[index].softmax(0)
+        chances = (_MOST_FITTED * (mass + 1 / len(mass)) / 2).clamp(max=1)
+        if len(index) <= _MOST_FITTED:
+            chances = torch.ones_like(chances)
+        order = torch.randperm(len(index), device=index.device)
+        order = order[torch.rand_like(chances) < chances[order]]
+        index, log_ratio = index[order], (self._log_mass[index] - chances.log())[order]
+        terms = tail_terms(self._losses[index], self.level, self.psi).abs()
+        samples = self._samples[index]
+        features = self.family.standardize(samples)
+        if features.shape[1] <= 64:
+            features = features.to(terms.dtype)
+        log_terms = terms.log().nan_to_num(0, 0, -700)
+        trend = self._trend.direction
+        trend = torch.zeros_like(features[0]) if trend is None else trend.to(features)
+        return TailSample(samples, features, log_ratio, self._explorers[:, index], log_terms, trend)

@@ -2,16 +2,20 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Callable, Sequence
-from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchrisk._checks import check_count, check_number, check_tail
-from torchrisk.estimators._diagnostics import KEPT_TERMS, HeavyTailWarning, heavy_tail_index
+from torchrisk.estimators._diagnostics import (
+    FEWEST_TAIL_SAMPLES,
+    KEPT_TERMS,
+    heavy_tail_index,
+    normal_quantile,
+    warn_of_doubt,
+)
 from torchrisk.functional._batch import check_inputs
 from torchrisk.functional._measures import value_at_risk
 
@@ -41,8 +45,11 @@ class Recursion:
     """The recursion's state, which lives on the CPU in float64 and never grows.
 
     Steps are measured in mean excesses over the threshold, and time in tail samples seen, so the
-    same defaults suit any scale and any tail.
+    same defaults suit any scale and any tail. Just under an atom the excess vanishes, so a step is
+    at least as long as `gap`, the distance below the threshold that holds one more tail of mass.
     """
+
+    gap = 0.0
 
     def __init__(
         self,
@@ -69,19 +76,23 @@ class Recursion:
         held = self.waiting.shape[1]
         scalars = self.largest.new_tensor([held, *(getattr(self, name) for name in _SCALARS)])
         waiting = torch.nn.functional.pad(self.waiting, (0, self.warmup - held))
-        return torch.cat([scalars, self.largest, waiting.flatten()])
+        return torch.cat([scalars, self.largest, waiting.flatten(), scalars.new_tensor([self.gap])])
 
     def unpacked(self, state: Tensor) -> "Recursion":
         """A recursion with these settings and the given state."""
         other = copy.copy(self)
         sizes = [1 + len(_SCALARS), KEPT_TERMS, 2 * self.warmup]
-        scalars, other.largest, waiting = state.cpu().double().split(sizes)
+        state, gap = state.cpu().double().tensor_split([sum(sizes)])
+        other.gap = float(gap.sum())  # Format 1 has none.
+        scalars, other.largest, waiting = state.split(sizes)
         held, *values = scalars.tolist()
         other.waiting = waiting.view(2, -1)[:, : int(held)]
         vars(other).update(zip(_SCALARS, values, strict=True))
         return other
 
-    def updated(self, samples: Tensor, log_ratio: Tensor | None = None) -> "Recursion":
+    def updated(
+        self, samples: Tensor, log_ratio: Tensor | None = None, weights: Tensor | None = None
+    ) -> "Recursion":
         """The state after more losses. This one is left as it was."""
         check_inputs("samples", samples, log_ratio=log_ratio)
         losses = samples.detach().cpu().double().flatten()
@@ -89,6 +100,11 @@ class Recursion:
         if log_ratio is not None:
             ratios = log_ratio.detach().cpu().double().flatten().exp()
         pending = torch.stack([losses.masked_fill(ratios == 0, 0), ratios])
+        if weights is not None:
+            # The recursion keeps no total of weights, so they count within their batch.
+            weights = weights.detach().cpu().double().flatten()
+            pending, weights = pending[:, weights != 0], weights[weights != 0]
+            pending[1] *= weights / weights.mean()
         other = copy.copy(self)
         if other.count == 0:
             other.waiting = torch.cat([other.waiting, pending], 1)
@@ -132,7 +148,9 @@ class Recursion:
             gaps = self.psi(losses) - level
         terms = torch.where(offsets <= 0, 0, gaps * ratios / self.tail)
         moments = [hits, hits.square(), hits * offsets.clamp(min=0), ratios * offsets.abs(), terms]
-        hit, hit_moment, excess, spread, term = torch.stack(moments).mean(1).tolist()
+        self.gap = max(self.gap, self.spread * self.tail)
+        moments.append(((offsets < 0) & (offsets >= -self.gap)) * ratios / self.tail)
+        hit, hit_moment, excess, spread, term, near = torch.stack(moments).mean(1).tolist()
 
         self.count += size
         share = size / self.count
@@ -147,11 +165,12 @@ class Recursion:
         if not first:
             # A large batch with an empty tail means that the stream has fallen away.
             stranded = hit == 0 and self.tail * size >= 10
-            scale = max(self.excess, self.spread * (1 if stranded else self.tail))
+            scale = max(self.excess, self.spread if stranded else self.gap)
             self._move_threshold(scale * min(var_step * (hit - 1), 2.0), losses, ratios)
         self.cvar += cvar_step * (level + term - self.cvar)
         self.excess += cvar_step * (excess - self.excess)
         self.spread += cvar_step * (spread - self.spread)
+        self.gap = min(self.gap * math.exp(max(var_step * (1 - near), -1)), self.spread)
         if math.isnan(term):
             self.threshold = math.nan
 
@@ -164,8 +183,10 @@ class Recursion:
             self.largest = torch.cat([self.largest, terms.abs()]).topk(KEPT_TERMS).values
 
 
-def pooled_estimate(recursions: Sequence[Recursion], confidence: float) -> TailEstimate:
-    """The Ruppert-Polyak averages of independent runs, each weighted by its samples."""
+def pooled_estimate(
+    recursions: Sequence[Recursion], confidence: float, remedy: str | None
+) -> TailEstimate:
+    """The Ruppert-Polyak averages of independent runs. Given a `remedy`, it may warn."""
     runs = [run for run in (each.started() for each in recursions) if run.count]
     if not runs:
         return TailEstimate(math.nan, math.nan, (math.nan, math.nan))
@@ -175,14 +196,10 @@ def pooled_estimate(recursions: Sequence[Recursion], confidence: float) -> TailE
     squares = sum(run.squares + run.count * (run.mean - cvar) ** 2 for run in runs)
     exceedances = sum(run.exceedances for run in runs)
     error = math.sqrt(squares / (count - 1) / count) if count > 1 else math.inf
-    margin = NormalDist().inv_cdf((1 + confidence) / 2) * error
-
-    if index := heavy_tail_index(torch.cat([run.largest for run in runs]), exceedances):
-        warnings.warn(
-            f"The tail is too heavy for a valid confidence interval (tail index about "
-            f"{index:.1f}), so cvar_interval is probably too narrow. Importance sampling "
-            "with a heavier-tailed proposal, such as an Esscher tilt, can repair it.",
-            HeavyTailWarning,
-            stacklevel=3,
-        )
+    margin = normal_quantile(confidence) * error
+    if remedy is not None and not math.isnan(cvar):
+        few = exceedances < FEWEST_TAIL_SAMPLES
+        index = heavy_tail_index(torch.cat([run.largest for run in runs]), exceedances)
+        warn_of_doubt(remedy, few=exceedances if few else None, index=index)
+        margin = math.inf if few else margin
     return TailEstimate(var, cvar, (cvar - margin, cvar + margin))

@@ -1,5 +1,5 @@
 """The path by which `CVaRConstrained` and old pickles find the recursion."""
 
-from torchrisk.estimators._recursion import HeavyTailWarning, Recursion, TailEstimate
+from torchrisk.estimators._recursion import Recursion, TailEstimate
 
-__all__ = ["HeavyTailWarning", "Recursion", "TailEstimate"]
+__all__ = ["Recursion", "TailEstimate"]

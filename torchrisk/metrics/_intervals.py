@@ -1,7 +1,6 @@
 """Confidence intervals from independent losses, given in descending order and in float64."""
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
@@ -9,12 +8,11 @@ from torch.nn.functional import pad
 
 from torchrisk.estimators._diagnostics import (
     FEWEST_TAIL_SAMPLES,
-    FewTailSamplesWarning,
-    HeavyTailWarning,
     effective_count,
     heavy_tail_index,
     normal_quantile,
     skewed_margins,
+    warn_of_doubt,
 )
 from torchrisk.functional._batch import weighted_sum
 from torchrisk.functional._distortions import Distortion, distort
@@ -22,10 +20,6 @@ from torchrisk.functional._distortions import Distortion, distort
 Interval = tuple[float, float]
 UNBOUNDED = (-math.inf, math.inf)
 _REMEDY = "Add samples, or pass support=(least, most) for an interval that holds at any size."
-
-
-def _warn(message: str, category: type[Warning] = FewTailSamplesWarning) -> None:
-    warnings.warn(f"{message} {_REMEDY}", category, stacklevel=6)
 
 
 def _boundaries(levels: Tensor) -> Tensor:
@@ -50,7 +44,7 @@ def quantile_interval(
         lower = int((through < tail + margin).sum()) + 1
     least, most = support or UNBOUNDED
     if support is None and (upper == 0 or lower > count):
-        _warn(f"{count} samples are too few to bound the VaR at tail={tail:g} on both sides.")
+        warn_of_doubt(_REMEDY, few=count * min(tail, 1 - tail))
     return (
         float(losses[lower - 1]) if lower <= count else least,
         float(losses[upper - 1]) if upper else most,
@@ -72,7 +66,7 @@ def asymptotic_interval(
     weights = distort(distortion, _boundaries(mass.cumsum(0)[:-1])).diff()
     effective = effective_count(weights)
     if effective < FEWEST_TAIL_SAMPLES * (1 - 1e-9):
-        _warn(f"The risk rests on about {effective:.3g} samples, so its interval is unbounded.")
+        warn_of_doubt(_REMEDY, few=effective)
         return UNBOUNDED
     value = float(weighted_sum(losses, weights))
     # A sample widens every gap below it, by the distortion's slope there.
@@ -80,20 +74,12 @@ def asymptotic_interval(
     rises = (gaps * weights[:-1] / mass[:-1]).masked_fill(weights[:-1] == 0, 0)
     influence = pad(rises.flip(0).cumsum(0).flip(0), (0, 1))
     if not (math.isfinite(value) and influence.isfinite().all()):
-        _warn("The tail holds infinite samples, so the interval is unbounded.", HeavyTailWarning)
+        warn_of_doubt(_REMEDY, index=0.0)
         return UNBOUNDED
     terms = mass * (influence - mass @ influence) * math.sqrt(effective / (effective - 1))
-    if not terms.any():
-        _warn("The tail's samples are all equal, so the interval ignores any rarer outcome.")
-    elif index := heavy_tail_index(
-        mass * influence, min(int(influence.count_nonzero()), effective)
-    ):
-        _warn(
-            f"The tail is too heavy for this interval (tail index about {index:.1f}), which is "
-            "probably too narrow.",
-            HeavyTailWarning,
-        )
-    below, above = skewed_margins(terms, confidence)
+    index = heavy_tail_index(mass * influence, min(int(influence.count_nonzero()), effective))
+    warn_of_doubt(_REMEDY, tied=not terms.any(), index=index)
+    below, above = skewed_margins(float(terms @ terms), float(terms.pow(3).sum()), confidence)
     return value + below, value + above
 
 

@@ -1,6 +1,7 @@
 """VaR and CVaR of four option portfolios by adaptive importance sampling: Bardou et al."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -10,8 +11,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
-import torchrisk.functional as RF
-from torchrisk.estimators import NormalInverseGaussian, estimate_tail_risk
+from torchrisk.estimators import (
+    HeavyTailWarning,
+    NormalInverseGaussian,
+    RecursiveTailRisk,
+    estimate_tail_risk,
+)
 from torchrisk.experiment import Results, Run
 
 RATE = 0.05
@@ -101,25 +106,32 @@ EXAMPLES = {
 def measure(name: str, config: Config, run: Run) -> Results:
     loss, distribution, paper_ratios, options = EXAMPLES[name]
     torch.manual_seed(run.seed(name))
-    sizes = map(len, torch.arange(config.plain_samples).split(100_000))
-    plain = torch.cat([loss(distribution.sample((size,))) for size in sizes])
+    streams = {tail: RecursiveTailRisk(tail) for tail in TAILS}
+    for size in map(len, torch.arange(config.plain_samples).split(100_000)):
+        losses = loss(distribution.sample((size,)))
+        for stream in streams.values():
+            stream.update(losses)
     rows = {}
     for tail, paper in zip(TAILS, paper_ratios, strict=True):
         seed = run.seed(name, str(tail))
         risk = estimate_tail_risk(
             loss, distribution, tail, num_samples=config.samples, seed=seed, **options
         )
+        with warnings.catch_warnings(action="ignore", category=HeavyTailWarning):
+            _, plain_cvar, (plain_low, plain_high) = streams[tail].estimate()
         rows[f"{name}_{tail}"] = {
             "var": risk.value_at_risk,
             "cvar": risk.cvar,
             "cvar_low": risk.cvar_interval[0],
             "cvar_high": risk.cvar_interval[1],
-            "plain_cvar": float(RF.cvar(plain, tail)),
+            "plain_cvar": plain_cvar,
             "var_ratio": risk.variance_ratios[0],
             "paper_var_ratio": paper[0],
             "cvar_ratio": risk.variance_ratios[1],
             "paper_cvar_ratio": paper[1],
         }
+        if name != "nig_call":  # With an infinite variance, the plain run has no interval.
+            rows[f"{name}_{tail}"].update(plain_low=plain_low, plain_high=plain_high)
     return rows
 
 

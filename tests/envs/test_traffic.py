@@ -55,3 +55,42 @@ def test_objective_weights_each_path_by_its_users():
         if row.any()
     )
     assert env.cpt_value(counts, reference).item() == pytest.approx(float(expected), rel=1e-4)
+
+
+class Replay:
+    """Gives the environment the random numbers that `simulate` draws from the same seed."""
+
+    def __init__(self, env, runs, seed):
+        self.batch_size, self.rates = runs, env._rates.double()
+        self.table = torch.rand(runs, env.horizon, 12, generator=torch.manual_seed(seed))
+        self.time = 0
+
+    def integers(self, high, nodes):
+        return (self.uniform(nodes) / self.rates * high).long().clamp(max=high - 1)
+
+    def uniform(self, nodes):
+        return self.table[:, self.time, -nodes:]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("capacity", [2, 40])
+@pytest.mark.parametrize("pre_timed", [False, True])
+def test_the_kernel_plays_the_same_runs_as_the_steps(capacity, pre_timed):
+    env = TrafficGrid(horizon=60, arrival_rates=(0.3, 0.6), capacity=capacity)
+    policy = env.pre_timed_policy() if pre_timed else env.make_policy().requires_grad_(False)
+    if not pre_timed:
+        policy.weight.uniform_(-1, 6)
+    noise, infos = Replay(env, 3, seed=5), []
+    state = env.reset(noise)
+    for noise.time in range(env.horizon):
+        cumulative = policy(env.observe(state), None).softmax(-1).cumsum(-1)
+        action = (cumulative <= noise.table[:, noise.time, :4, None]).sum(-1)
+        step = env.step(state, action, noise)
+        state, infos = step.state, [*infos, step.info]
+    expected = env.delay_counts(torch.stack(infos, 1), state).sum(0)
+    assert torch.equal(env.simulate(policy, 3, seed=5), expected)
+
+
+def test_the_kernel_refuses_a_policy_that_it_does_not_know():
+    with pytest.raises(TypeError, match="policy must come from.*use rollout"):
+        TrafficGrid().simulate(OnePhase(), 1)

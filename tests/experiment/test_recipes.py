@@ -15,7 +15,6 @@ TABLES = {
     "betting": (["risk_neutral", "cvar", "optimum"], MEAN_AND_CVAR),
     "tetris": (["risk_neutral", "cvar"], MEAN_AND_CVAR),
     "shortest-path": (["unconstrained", "sa", "minibatch"], ["mean", "cost_cvar", "limit"]),
-    "traffic": (["pre_timed", "avg", "eut", "cpt"], ["cpt_value", "mean_delay"]),
 }
 
 
@@ -29,8 +28,6 @@ def run(name, folder, *options):
     "command",
     [
         *_recipes(),
-        "traffic --optimizer newton",
-        "traffic --optimizer mps",
         "gymnasium --env Pendulum-v1 --horizon 5",
     ],
 )

@@ -5,13 +5,17 @@ from torch import Tensor, nn
 
 import torchrisk.functional as RF
 from torchrisk._checks import check_count, check_number
-from torchrisk._random import Noise
+from torchrisk._extras import import_extra
+from torchrisk._random import Noise, make_generator, resolve_seed
 from torchrisk.envs._base import Env, Transition
 from torchrisk.envs._traffic_network import EDGE_NODES, LANES, PATHS, build_network
 from torchrisk.policies import Policy
 
 # A lane's row of the state: these three counters, then its queue from the front.
 _LENGTH, _RED, _CLOCK, _QUEUE = range(4)
+_GRADES = 6
+_MAX_KERNEL_WEIGHT = 300  # The odds of two lanes must not overflow when multiplied.
+_RUN_STEPS_AT_ONCE = 100_000
 
 
 def _encode(time: Tensor, path: Tensor) -> Tensor:
@@ -103,6 +107,10 @@ class TrafficGrid(Env):
         self._constant("_rates", torch.where(self._east_west, main, side))
         self._constant("_lanes", torch.arange(LANES))
 
+    def make_policy(self) -> Policy:
+        """The default policy, `boltzmann_policy()`."""
+        return self.boltzmann_policy()
+
     def boltzmann_policy(self) -> Policy:
         """A policy whose logit for a phase is the sum of `weight * grade` over its green lanes.
 
@@ -173,6 +181,48 @@ class TrafficGrid(Env):
         counts = codes.new_zeros(len(codes), 1 + delays * PATHS)
         counts.scatter_add_(1, codes, torch.ones_like(codes))
         return counts[:, 1:].unflatten(1, (delays, PATHS)).transpose(1, 2)
+
+    @torch.no_grad()
+    def simulate(self, policy: Policy, runs: int, *, seed: int | None = None) -> Tensor:
+        """`delay_counts` summed over fresh runs, `[paths, delays]`, from a numba kernel.
+
+        It follows the same rules as a rollout, on other random numbers. One seed gives every policy
+        the same road users.
+
+        Args:
+            policy: From `boltzmann_policy` or `pre_timed_policy`.
+            runs: How many runs to pool.
+            seed: None draws one from the global generator.
+        """
+        import_extra("numba", "recipes")
+        from torchrisk.envs._traffic_kernel import JUNCTIONS, play
+
+        weight, cycle = torch.zeros(LANES), torch.zeros(0, dtype=torch.long)
+        if type(policy) is _Boltzmann:
+            weight = policy.weight
+        elif type(policy) is _PreTimed:
+            cycle = policy.cycle
+        else:
+            raise TypeError(
+                "policy must come from boltzmann_policy or pre_timed_policy, got "
+                f"{type(policy).__name__}; use rollout and delay_counts for any other"
+            )
+        if not (largest := float(weight.abs().max())) <= _MAX_KERNEL_WEIGHT:
+            raise ValueError(
+                f"policy must have weights within ±{_MAX_KERNEL_WEIGHT}, got {largest}"
+            )
+        odds = weight.cpu().double().outer(torch.arange(_GRADES).double() / (_GRADES - 1)).exp()
+        tables = odds, cycle, self._rates.double(), self._first_lane, self._next_lane, self._crossed
+        arrays = [table.cpu().numpy() for table in tables]
+        limits = (self.capacity, *self.queue_grades, self.long_red)
+        counts = torch.zeros(PATHS, self.horizon, dtype=torch.long)
+        generator = make_generator(resolve_seed(seed), counts.device)
+        at_once = max(_RUN_STEPS_AT_ONCE // self.horizon, 1)
+        for done in range(0, check_count("runs", runs), at_once):
+            shape = (min(at_once, runs - done), self.horizon, JUNCTIONS + EDGE_NODES)
+            play(torch.rand(shape, generator=generator).numpy(), *arrays, limits, counts.numpy())
+        longest = int((counts.any(0) * torch.arange(self.horizon)).max())
+        return counts[:, : longest + 1].to(self.device)
 
     def cpt_value(
         self, counts: Tensor, reference: Tensor, preferences: RF.CPTPreferences | None = None

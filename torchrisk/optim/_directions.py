@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrisk._device import wide_dtype
 from torchrisk.optim._trial import Search, Slot, Trial
 
 # The share of a perturbation that an element near a bound keeps, and that a probe takes.
@@ -20,9 +21,18 @@ _PROBES = 8
 # With more at their bounds, each would wait too long for its probe, so none is held.
 _MOST_HELD = 256
 _MIRRORINGS = 4
+_SIGNS_AT_ONCE = 2**18
 
 Probe = tuple[Slot, int, float]
 """An element, by its flat index, and a distance to move it."""
+
+
+def random_signs_(tensor: Tensor, generator: torch.Generator) -> Tensor:
+    """Fill with 1 or -1. The stream of `bernoulli_` would depend on how torch was built."""
+    dtype, device = wide_dtype(tensor.device), tensor.device
+    for part in tensor.view(-1).split(_SIGNS_AT_ONCE) if tensor.is_contiguous() else [tensor]:
+        part.copy_(torch.rand(part.shape, generator=generator, dtype=dtype, device=device) < 0.5)
+    return tensor.mul_(2).sub_(1)
 
 
 class Directions:
@@ -68,7 +78,7 @@ class Directions:
         trial = self._trial
         for parameter, _, index, position in trial.slots:
             generator = trial.generator(direction, index, position, device=parameter.device)
-            parameter.bernoulli_(0.5, generator=generator).sub_(0.5).mul_(2 * distances[index])
+            random_signs_(parameter, generator).mul_(distances[index])
             if parameter in self._scales:
                 parameter.mul_(self._scales[parameter])
             if parameter in self._gaps:

@@ -13,7 +13,7 @@ from torchrisk._projection import Bounds, Projection
 from torchrisk._schedules import PowerSchedule
 from torchrisk.optim._base import Scale
 from torchrisk.optim._calibration import record_change
-from torchrisk.optim._directions import Directions
+from torchrisk.optim._directions import Directions, random_signs_
 from torchrisk.optim._perturbation import PerturbationOptimizer
 from torchrisk.optim._trial import NonFiniteError, Search, Trial
 
@@ -154,7 +154,7 @@ class NewtonSPSA(PerturbationOptimizer):
         shares = directions.shares([2 * width for width in widths])
         free, signs = shares > 0, torch.zeros(2, len(origin), dtype=origin.dtype)
         while not signs.sum(0).any():  # Opposite signs everywhere would measure nothing.
-            signs = (signs.bernoulli(0.5, generator=generator) * 2 - 1) * free
+            random_signs_(signs, generator).mul_(free)
 
         def feasible_both_ways(offset: Tensor) -> Tensor:
             if not directions.mirrors:

@@ -51,9 +51,26 @@ def generated(seed):
     return TabularMDP(transitions, rewards, terminal=states, horizon=horizon), tail
 
 
+def betting_distribution(env, policy):
+    """The possible gains and their chances, round by round."""
+    stakes = torch.linspace(0, 1, env.num_actions, dtype=torch.float64)
+    growth = torch.stack([1 + stakes, 1 - stakes], 1)
+    luck = stakes.new_tensor([env.win_probability, 1 - env.win_probability])
+    wealth, chances = stakes.new_tensor([env.tokens]), stakes.new_ones(1)
+    for played in range(env.horizon):
+        held, step = wealth.float(), torch.full((len(wealth),), played)
+        seen = env.observe(torch.stack([held, step], 1))
+        choices = policy(seen, held - env.tokens, 0 * held, step).softmax(1)
+        flow = chances[:, None, None] * choices[:, :, None] * luck
+        wealth, to = (wealth[:, None, None] * growth).round(decimals=9).unique(return_inverse=True)
+        chances = torch.zeros_like(wealth).index_add(0, to.flatten(), flow.flatten())
+    return wealth - env.tokens, chances
+
+
 @torch.no_grad()
 def exact_cvar(env, policy, tail):
-    returns, chances = env.distribution(policy)
+    tabular = isinstance(env, TabularMDP)
+    returns, chances = env.distribution(policy) if tabular else betting_distribution(env, policy)
     return -float(RF.cvar(-returns, tail, weights=chances))
 
 

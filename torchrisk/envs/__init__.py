@@ -1,6 +1,7 @@
 """Batched tensor environments."""
 
 from torchrisk._random import Noise
+from torchrisk.envs._actor import Actor
 from torchrisk.envs._base import Env, TiltableEnv, Transition
 from torchrisk.envs._betting import BettingGame
 from torchrisk.envs._check import check_env
@@ -11,6 +12,7 @@ from torchrisk.envs._tetris import Tetris
 from torchrisk.envs._traffic import TrafficGrid
 
 __all__ = [
+    "Actor",
     "BettingGame",
     "Env",
     "GymnasiumEnv",

@@ -93,6 +93,7 @@ class Env(nn.Module):
 
         It reads the actions from `action_mask` or from an attribute: `num_actions`, or
         `action_bounds` for real actions. With an attribute `num_states`, observations are indices.
+        With `ordered_actions = True`, the actions are levels of one quantity.
         """
         actions = {name: getattr(self, name, None) for name in ("num_actions", "action_bounds")}
         if all(value is None for value in actions.values()):
@@ -104,7 +105,8 @@ class Env(nn.Module):
                 )
             *choices, count = mask.shape[1:]
             actions["num_actions"] = [count] * choices[0] if choices else count
-        return NetworkPolicy(**self._layout(), **actions).to(self._anchor)
+        ordered = getattr(self, "ordered_actions", False)
+        return NetworkPolicy(**self._layout(), **actions, ordered=ordered).to(self._anchor)
 
     def _first_observation(self) -> Tensor:
         return self.observe(self.reset(Noise(1, seed=0, device=self.device)))

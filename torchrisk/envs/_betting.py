@@ -6,6 +6,8 @@ from torch import Tensor
 from torchrisk._checks import check_count, check_number
 from torchrisk._random import Noise
 from torchrisk.envs._base import Env, Transition
+from torchrisk.envs._fit import check_num_actions
+from torchrisk.policies import Policy
 
 
 class BettingGame(Env):
@@ -22,6 +24,8 @@ class BettingGame(Env):
         num_actions: The number of stakes, evenly spaced from nothing to everything.
     """
 
+    ordered_actions = True
+
     def __init__(
         self,
         *,
@@ -37,6 +41,9 @@ class BettingGame(Env):
         )
         self.num_actions = check_count("num_actions", num_actions, at_least=2)
         self.observation_size = 1 + rounds
+
+    def check_policy(self, policy: Policy) -> None:
+        check_num_actions(self, policy, self.num_actions)
 
     def reset(self, noise: Noise) -> Tensor:
         wealth = self._anchor.new_full((noise.batch_size,), self.tokens)

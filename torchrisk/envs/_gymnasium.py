@@ -1,105 +1,101 @@
 """Gymnasium environments behind the batched tensor interface."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchrisk._checks import check_count
 from torchrisk._extras import import_extra
-from torchrisk._random import Noise
+from torchrisk._random import Noise, derive_seed
 from torchrisk.envs._base import Env, Transition
+from torchrisk.envs._episodes import Episodes, RolloutRequest, concatenate
+from torchrisk.envs._fit import check_choices, first_output
+from torchrisk.envs._host_play import can_play, play
+from torchrisk.envs._simulators import _Pool, _Vector, make_from_id
+from torchrisk.envs._spaces import Spaces
+from torchrisk.policies import NetworkPolicy, Policy
 
-# One episode's step: observation, reward, terminated, truncated, info.
-_Step = tuple[Any, float, bool, bool, dict[str, Any]]
-
-
-class _Pool:
-    """Separate environments, made as needed. Only running episodes are stepped."""
-
-    def __init__(self, make: Callable[[], Any]) -> None:
-        self.make = make
-        self.envs = [make()]
-        self.observation_space = self.envs[0].observation_space
-        self.action_space = self.envs[0].action_space
-
-    def reset(self, seeds: list[int]) -> list[Any]:
-        self.envs += [self.make() for _ in range(len(seeds) - len(self.envs))]
-        return [env.reset(seed=seed)[0] for env, seed in zip(self.envs, seeds, strict=False)]
-
-    def step(self, actions: np.ndarray, running: list[int]) -> list[_Step]:
-        return [self.envs[index].step(actions[index]) for index in running]
-
-    def close(self) -> None:
-        for env in self.envs:
-            env.close()
+_MOST_AT_ONCE = 256  # Each episode in play needs a simulator of its own.
+Cost = Callable[[Any, Any, float, dict[str, Any]], float]
 
 
-def _info_of(infos: dict[str, Any], index: int) -> dict[str, Any]:
-    """One episode's entries in a vector environment's masked `info`."""
-    return {
-        key: _info_of(value, index) if isinstance(value, dict) else value[index]
-        for key, value in infos.items()
-        if f"_{key}" in infos and infos[f"_{key}"][index]
-    }
+def as_number(name: str, value: Any) -> float:
+    """A reward or a cost, which may be an array of one element."""
+    if isinstance(value, float | int):
+        return value
+    if np.size(value) != 1:
+        raise ValueError(f"env must give one {name} a step, got shape {np.shape(value)}")
+    return float(np.ravel(value)[0])
 
 
-class _Vector:
-    """A vector environment, of which only each member's first episode after a reset is read."""
+def observation_shape_for(policy: Policy, spaces: Spaces, like: Tensor) -> tuple[int, ...]:
+    """The shape of observation that the policy takes, once its actions are known to fit.
 
-    def __init__(self, env: Any) -> None:
-        self.env = env
-        self.observation_space = env.single_observation_space
-        self.action_space = env.single_action_space
-        mode = env.metadata.get("autoreset_mode")
-        self.resets_itself = getattr(mode, "value", mode) != "Disabled"
-
-    def _split(self, observations: Any) -> list[Any]:
-        iterate = import_extra("gymnasium.vector.utils", "gym").iterate
-        return list(iterate(self.env.observation_space, observations))
-
-    def reset(self, seeds: list[int]) -> list[Any]:
-        vector = import_extra("gymnasium.vector", "gym")
-        # Natively vectorised environments take a single seed.
-        separate = isinstance(self.env.unwrapped, vector.SyncVectorEnv | vector.AsyncVectorEnv)
-        padded = seeds + [0] * (self.env.num_envs - len(seeds))
-        return self._split(self.env.reset(seed=padded if separate else seeds[0])[0])[: len(seeds)]
-
-    def step(self, actions: np.ndarray, running: list[int]) -> list[_Step]:
-        spare = np.repeat(actions[:1], self.env.num_envs - len(actions), axis=0)
-        batch, rewards, terminated, truncated, infos = self.env.step(
-            np.concatenate([actions, spare])
+    That is the flat one wherever it works, and otherwise the space's own.
+    """
+    shapes: list[tuple[int, ...]] = [() if spaces.indexed else (spaces.size,)]
+    if spaces.boxed and len(spaces.observation_space.shape) > 1:
+        shapes.append(spaces.observation_space.shape)
+    real, failures = spaces.counts is None, []
+    for shape in shapes:
+        last = int(spaces.observation_space.n) - 1 if spaces.indexed else 0.0
+        observation = torch.full((2, *shape), last, device=like.device)
+        try:
+            output = first_output(policy, observation if spaces.indexed else observation.to(like))
+        except (RuntimeError, ValueError, IndexError) as error:
+            failures.append(error)
+            continue
+        check_choices(
+            policy, output, spaces.action_space.shape if real else spaces.logits, real=real
         )
-        observations, steps = self._split(batch), []
-        for index in running:
-            info = _info_of(infos, index)
-            # In same-step mode the plain entries already belong to the next episode.
-            observation = info.get("final_obs", observations[index])
-            info = info.get("final_info", {} if "final_obs" in info else info)
-            steps.append((observation, rewards[index], terminated[index], truncated[index], info))
-        if not self.resets_itself and (terminated | truncated).any():
-            self.env.reset(options={"reset_mask": terminated | truncated})
-        return steps
+        return shape
+    raise ValueError(
+        f"policy must take observations from {spaces.observation_space}, but it raised: "
+        f"{failures[-1]}; env.make_policy() gives one that fits"
+    ) from failures[-1]
 
-    def close(self) -> None:
-        self.env.close()
+
+def _simulator(env: Any, horizon: int | None, kwargs: dict[str, Any]) -> _Pool | _Vector:
+    gym = import_extra("gymnasium", "gym")
+    if isinstance(env, str):
+        first = make_from_id(env, **kwargs)
+        limit = getattr(first.spec, "max_episode_steps", None)
+        if limit and horizon and horizon > limit and "max_episode_steps" not in kwargs:
+            first.close()
+            return _simulator(env, horizon, {**kwargs, "max_episode_steps": horizon})
+        return _Pool(partial(make_from_id, env, **kwargs), first)
+    if kwargs:
+        raise TypeError(f"kwargs need env to be an id, got {sorted(kwargs)} with {env!r}")
+    if isinstance(env, gym.vector.VectorEnv):
+        return _Vector(env)
+    if isinstance(env, gym.Env):
+        return _Pool(None, env)
+    if callable(env):
+        return _Pool(gym.vector.utils.CloudpickleWrapper(env), env())
+    raise TypeError(f"env must be an id, a function or an environment, got {env!r}")
 
 
 class GymnasiumEnv(Env):
     """A Gymnasium environment as an `Env`. Needs the `gym` extra.
 
     Every episode is played whole from a seeded reset, in any auto-reset mode. Observations are
-    indices for a `Discrete` space and flat float vectors otherwise. `Box` actions are clipped to
-    their bounds. The simulation stays on the CPU, whatever the device.
+    indices for a `Discrete` space and flat float vectors otherwise, or in a `Box`'s own shape for
+    a policy that cannot take them flat. `Box` actions are clipped to their bounds, and discrete
+    ones obey `info["action_mask"]`. The simulation stays on the CPU, whatever the device.
 
     Args:
         env: An environment id, a function that makes one environment, an environment, or a vector
             environment. An id or a function is fastest, as finished episodes then cost nothing.
-        horizon: The most steps in an episode. The default is the environment's own time limit.
+        horizon: The most steps in an episode. The default is the environment's own time limit,
+            which a longer horizon replaces if `env` is an id.
         cost: A function of a step's `(observation, action, reward, info)`. The default reads
-            `info["cost"]`, taking 0 where it is missing.
+            `info["cost"]`, taking 0 where it is missing, or the third of a step's six values.
         **kwargs: Arguments for `gymnasium.make`, when `env` is an id.
 
     Attributes:
@@ -107,84 +103,137 @@ class GymnasiumEnv(Env):
         action_space: The space of one action.
     """
 
+    compilable = False
+    _flat = True
+
     def __init__(
-        self,
-        env: Any,
-        *,
-        horizon: int | None = None,
-        cost: Callable[[Any, Any, float, dict[str, Any]], float] | None = None,
-        **kwargs: Any,
+        self, env: Any, *, horizon: int | None = None, cost: Cost | None = None, **kwargs: Any
     ) -> None:
-        gym = import_extra("gymnasium", "gym")
-        if kwargs and not isinstance(env, str):
-            raise TypeError(f"kwargs need env to be an id, got {sorted(kwargs)} with {env!r}")
-        backend: _Pool | _Vector
-        if isinstance(env, gym.vector.VectorEnv):
-            backend, spec, most = _Vector(env), env.spec, env.num_envs
-            if spec is None and hasattr(env.unwrapped, "get_attr"):
-                spec = env.unwrapped.get_attr("spec")[0]
-        elif isinstance(env, gym.Env):
-            backend, spec, most = _Pool(lambda: env), env.spec, 1
-        elif isinstance(env, str) or callable(env):
-            backend = _Pool(partial(gym.make, env, **kwargs) if isinstance(env, str) else env)
-            spec, most = backend.envs[0].spec, None
-        else:
-            raise TypeError(f"env must be an id, a function or an environment, got {env!r}")
-        if horizon is None:
-            horizon = getattr(spec, "max_episode_steps", None)
-        if horizon is None:
+        if horizon is not None:
+            check_count("horizon", horizon)
+        backend = _simulator(env, horizon, kwargs)
+        limit = backend.time_limit()
+        if limit and horizon and horizon > limit:
+            warnings.warn(
+                f"horizon={horizon} cannot be reached, as the environment stops at {limit} steps. "
+                f"Make it with max_episode_steps={horizon}.",
+                stacklevel=2,
+            )
+        if (horizon := horizon or limit) is None:
             raise ValueError("horizon must be given, since the environment has no time limit")
-        if not isinstance(backend.action_space, gym.spaces.Discrete | gym.spaces.Box):
-            raise ValueError(f"env must have Discrete or Box actions, got {backend.action_space}")
         super().__init__(horizon=horizon)
-        self.max_batch_size = most
+        if isinstance(backend, _Vector):
+            self.max_batch_size = backend.env.num_envs
+        elif backend.make is None:
+            self.max_batch_size = 1
         self.observation_space = backend.observation_space
         self.action_space = backend.action_space
+        self._spaces = Spaces(self.observation_space, self.action_space)
+        self._shapes: WeakKeyDictionary[Policy, tuple[int, ...]] = WeakKeyDictionary()
         self._backend = backend
         self._cost = cost
-        self._flatten = gym.spaces.flatten
-        self._indexed = isinstance(self.observation_space, gym.spaces.Discrete)
-        self._discrete = isinstance(self.action_space, gym.spaces.Discrete)
         self._running: list[int] = []
 
-    def _states(self, observations: list[Any]) -> Tensor:
-        space = self.observation_space
-        if self._indexed:
-            return torch.tensor(
-                [int(each - space.start) for each in observations], device=self.device
+    def __getstate__(self) -> dict[str, Any]:
+        state = {k: v for k, v in super().__getstate__().items() if k not in ("_spaces", "_shapes")}
+        # The cost is often a lambda.
+        wrapper = import_extra("gymnasium.vector.utils", "gym").CloudpickleWrapper
+        return {**state, "_cost": None, "_wrapped_cost": wrapper(self._cost)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_wrapped_cost" in state:
+            self._cost = vars(self).pop("_wrapped_cost").fn
+        self._spaces = Spaces(self.observation_space, self.action_space)
+        self._shapes = WeakKeyDictionary()
+
+    def _layout(self) -> dict[str, Any]:
+        return {**self._spaces.layout(), "horizon": self.horizon}
+
+    def make_policy(self) -> NetworkPolicy:
+        """An untrained `NetworkPolicy` for the spaces, convolutional if observations are images."""
+        return NetworkPolicy(**self._layout(), **self._spaces.choices()).to(self._anchor)
+
+    def check_policy(self, policy: Policy) -> None:
+        if policy not in self._shapes:
+            self._shapes[policy] = observation_shape_for(policy, self._spaces, self._anchor)
+        self._flat = len(self._shapes[policy]) <= 1
+
+    def observe(self, state: Tensor) -> Tensor:
+        if state.ndim < 3:
+            return self._spaces.observe(state)
+        return self._spaces.observe(state[:, 0]).unflatten(1, self.observation_space.shape)
+
+    def action_mask(self, state: Tensor) -> Tensor | None:
+        return self._spaces.action_mask(state if state.ndim < 3 else state[:, 0])
+
+    def fused_rollout(self, policy: Policy, request: RolloutRequest) -> Episodes | None:
+        plain = type(self) is GymnasiumEnv and self._anchor.is_cpu
+        if not (plain and self._anchor.dtype == torch.float32 and can_play(policy, request)):
+            return None
+        assert isinstance(policy, NetworkPolicy)
+        total, most = request.episodes, self.max_batch_size or _MOST_AT_ONCE
+        return concatenate(
+            [
+                play(
+                    self, policy, request, min(most, total - done), derive_seed(request.seed, done)
+                )
+                for done in range(0, total, most)
+            ]
+        )
+
+    def _begin(self, seeds: list[int]) -> np.ndarray:
+        observations, infos = zip(*self._backend.reset(seeds), strict=True)
+        return self._spaces.states(observations, infos if self._spaces.has_mask(infos) else None)
+
+    def _advance(
+        self, action: np.ndarray, running: list[int], masked: bool
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
+        """Step the running episodes, given an action for every episode.
+
+        Returns:
+            Their states; their rewards, costs, and whether they terminated or were truncated, as
+                `[4, running]`; and whether any gave a cost.
+        """
+        spaces, actions = self._spaces, self._spaces.actions(action)
+        observations, given, ended, cut, infos = zip(
+            *self._backend.step(actions, running), strict=True
+        )
+        rewards = [as_number("reward", reward) for reward in given]
+        if self._cost is None:
+            costs = [info.get("cost") for info in infos]
+        else:
+            costs = list(map(self._cost, observations, actions[running], rewards, infos))
+        spent = [0.0 if cost is None else as_number("cost", cost) for cost in costs]
+        signals = np.array([rewards, spent, [*map(bool, ended)], [*map(bool, cut)]], dtype=float)
+        if not masked and spaces.has_mask(infos):
+            warnings.warn(
+                "info['action_mask'] is ignored, as reset gave none. Return it there too.",
+                stacklevel=1,
             )
-        rows = np.stack([self._flatten(space, each) for each in observations])
-        return torch.from_numpy(rows).to(self._anchor)
+        states = spaces.states(observations, infos if masked else None)
+        return states, signals, any(cost is not None for cost in costs)
 
     def reset(self, noise: Noise) -> Tensor:
         self._running = list(range(noise.batch_size))
-        return self._states(self._backend.reset(noise.integers(2**31).tolist()))
+        state = self._spaces.tensor(self._begin(noise.integers(2**31).tolist()), self._anchor)
+        # A further dimension marks states to be observed unflattened, as they may be replayed
+        # after another policy has played.
+        return state if self._flat else state.unsqueeze(1)
 
     def step(self, state: Tensor, action: Tensor, noise: Noise) -> Transition:
-        space, running = self.action_space, self._running
-        actions = action.numpy(force=True)
-        if self._discrete:
-            actions = actions + space.start
-        else:
-            actions = actions.reshape(-1, *space.shape).clip(space.low, space.high)
-            actions = actions.astype(space.dtype)
-        steps = self._backend.step(actions, running)
-        signals = np.zeros((4, len(state)))
-        has_cost = self._cost is not None
-        for index, (observation, reward, ended, cut, info) in zip(running, steps, strict=True):
-            if self._cost is None:
-                has_cost, cost = has_cost or "cost" in info, info.get("cost", 0.0)
-            else:
-                cost = self._cost(observation, actions[index], reward, info)
-            signals[:, index] = reward, cost, ended, cut
-        state = state.clone()
+        running, masked = self._running, self._spaces.is_masked(state)
+        signals, has_cost = np.zeros((4, len(state))), self._cost is not None
         if running:
-            state[running] = self._states([step[0] for step in steps])
-        self._running = [index for index in running if not signals[2:, index].any()]
-        rewards, costs, terminated, truncated = torch.from_numpy(signals).to(self._anchor)
-        return Transition(
-            state, rewards, terminated > 0, costs if has_cost else None, truncated > 0
-        )
+            reached, signals[:, running], has_cost = self._advance(
+                action.numpy(force=True), running, masked
+            )
+            rows = self._spaces.tensor(reached, self._anchor).view(-1, *state.shape[1:])
+            state = state.index_copy(0, torch.tensor(running, device=self.device), rows)
+            over = signals[2:].any(0)
+            self._running = [index for index in running if not over[index]]
+        reward, cost, terminated, truncated = torch.from_numpy(signals).to(self._anchor)
+        return Transition(state, reward, terminated > 0, cost if has_cost else None, truncated > 0)
 
     def close(self) -> None:
         """Close the underlying environments."""

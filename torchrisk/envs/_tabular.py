@@ -10,6 +10,7 @@ from torchrisk._checks import check_count, check_probabilities, check_table, che
 from torchrisk._random import Noise
 from torchrisk.envs._base import TiltableEnv, Transition
 from torchrisk.envs._exact import best_cvar, total_distribution
+from torchrisk.envs._fit import check_num_actions
 from torchrisk.policies import Policy
 from torchrisk.policies._base import policy_inputs
 from torchrisk.policies._distributions import Categorical
@@ -104,6 +105,9 @@ class TabularMDP(TiltableEnv):
         """The `[states, actions, states]` table, with terminal states absorbing."""
         table = self._chances.new_zeros(self.num_states, self.num_actions, self.num_states)
         return table.scatter(-1, self._targets, self._chances)
+
+    def check_policy(self, policy: Policy) -> None:
+        check_num_actions(self, policy, self.num_actions)
 
     def reset(self, noise: Noise) -> Tensor:
         return noise.categorical(self.start.expand(noise.batch_size, -1))

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from torchrisk._device import wide_dtype
 from torchrisk._distributed import mean_over_processes
 
-_MOST_DEVIATIONS = 8.0
+MOST_DEVIATIONS = 8.0
 _SMALL_IMAGE = 8
-_RAMPS, _RAMP_HEIGHT, _RAMP_SLOPE = 24, 1.5, 9.0
+_RAMPS, _RAMP_HEIGHT, RAMP_SLOPE = 24, 1.5, 9.0
 
 
 class Pace(nn.Module):
@@ -73,7 +73,7 @@ class Standardizer(nn.Module):
 
     def forward(self, observation: Tensor) -> Tensor:
         standard = (observation - self.mean) * self.gain
-        return standard.clamp(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
+        return standard.clamp(-MOST_DEVIATIONS, MOST_DEVIATIONS)
 
 
 class _ChannelsFirst(nn.Module):
@@ -102,7 +102,10 @@ def _image_encoder(shape: Sequence[int], width: int) -> nn.Sequential:
 
 
 class Network(nn.Module):
-    """A network of the observation, the pace of the return and of the cost, and the time."""
+    """A network of the observation, the pace of the return and of the cost, and the time.
+
+    `FrozenNetwork` computes the same function, and must change with it.
+    """
 
     encoder: nn.Module
     clock: Tensor
@@ -154,6 +157,6 @@ class Network(nn.Module):
         step = step.clamp(max=len(self.clock) - 1)
         paces = [self.return_pace(return_so_far, step), self.cost_pace(cost_so_far, step)]
         pace, (low, high, on_target) = torch.stack(paces, 1).to(dtype), self.ramps
-        ramps = (_RAMP_SLOPE * pace.unsqueeze(2)).clamp(low, high) - on_target
+        ramps = (RAMP_SLOPE * pace.unsqueeze(2)).clamp(low, high) - on_target
         progress = torch.cat([pace, ramps.flatten(1), self.clock[step]], 1)
         return self.head(self.encoder(observation) + self.progress(progress))

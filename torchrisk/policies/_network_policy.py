@@ -17,6 +17,7 @@ from torchrisk.policies._distributions import ActionDistribution, Categorical, C
 from torchrisk.policies._network import Network
 
 _FIRST_STD = 0.6
+_OWN, _S0, _PEAK = 0.3, 0.0, 0.5
 
 
 def _counts(name: str, values: Sequence[int]) -> list[int]:
@@ -48,9 +49,12 @@ class NetworkPolicy(Policy):
         num_actions: The number of actions, or one number for each of several choices.
         action_bounds: `(low, high)` for real actions instead, which may be infinite. Actions are
             normal, clipped to the bounds.
+        ordered: Whether the actions are levels of one quantity, such as stakes or doses. Their
+            logits then have a peak that can move, so what is learnt of one tells on its neighbours.
         hidden: The sizes of the hidden layers.
     """
 
+    default_lr = 2e-3
     sees_progress = True
     _bounds: Tensor | None
     _offered: Tensor | None
@@ -63,6 +67,7 @@ class NetworkPolicy(Policy):
         num_states: int | None = None,
         num_actions: int | Sequence[int] | None = None,
         action_bounds: tuple[Any, Any] | None = None,
+        ordered: bool = False,
         hidden: Sequence[int] = (64, 64),
     ) -> None:
         super().__init__()
@@ -70,6 +75,9 @@ class NetworkPolicy(Policy):
             raise ValueError("exactly one of num_actions and action_bounds must be given")
         if not hidden:
             raise ValueError(f"hidden must have at least one layer, got {hidden!r}")
+        if ordered and (num_actions is None or isinstance(num_actions, Sequence)):
+            raise ValueError(f"ordered needs one number as num_actions, got {num_actions!r}")
+        self.ordered = ordered
         bounds = offered = None
         if num_actions is None:
             bounds = _bounds(action_bounds)
@@ -90,9 +98,10 @@ class NetworkPolicy(Policy):
             "horizon": check_count("horizon", horizon),
             "hidden": _counts("hidden", hidden),
         }
-        self.network = Network(**layout, outputs=math.prod(self._output_shape))
+        self.network = Network(**layout, outputs=math.prod(self._output_shape) + 2 * ordered)
         sides = None if bounds is None else bounds.tolist()
         self._arguments = {**layout, "num_actions": num_actions, "action_bounds": sides}
+        self._arguments["ordered"] = ordered
 
     @property
     def target(self) -> float | None:
@@ -104,6 +113,13 @@ class NetworkPolicy(Policy):
         self, observation: Tensor, return_so_far: Tensor, cost_so_far: Tensor, step: Tensor
     ) -> Tensor:
         output = self.network(observation, return_so_far, cost_so_far, step)
+        if self.ordered:
+            peak, sharpness, own = output.split([1, 1, self._output_shape[0]], 1)
+            levels = torch.linspace(-1, 1, own.shape[1], dtype=own.dtype, device=own.device)
+            return (
+                _OWN * own
+                - (_S0 + sharpness).clamp(max=10).exp() * (levels - _PEAK * peak).square()
+            )
         if self._bounds is None:
             return output.unflatten(1, self._output_shape)
         return torch.stack([output, self.log_std.expand_as(output)], 1)

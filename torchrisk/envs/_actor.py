@@ -1,0 +1,91 @@
+"""Plays a trained policy in the caller's own Gymnasium loop."""
+
+from typing import Any
+
+import torch
+
+from torchrisk._checks import check_type
+from torchrisk._random import Noise, resolve_seed
+from torchrisk.envs._gymnasium import as_number, observation_shape_for
+from torchrisk.envs._spaces import Spaces
+from torchrisk.policies import Policy
+from torchrisk.policies._base import policy_inputs
+
+
+class Actor:
+    """Acts on one NumPy observation at a time, and keeps the episode's return, cost and step.
+
+    A risk-averse policy needs those, since how much risk it takes depends on how it is doing.
+
+    Args:
+        policy: The policy, on any device.
+        env: Anything with the `observation_space` and `action_space` that it was trained on.
+        greedy: Take the most likely action instead of sampling.
+        seed: None draws one from the global generator.
+
+    Examples:
+        >>> import gymnasium
+        >>> from torchrisk.envs import GymnasiumEnv
+        >>> game = gymnasium.make("CartPole-v1")
+        >>> actor = Actor(GymnasiumEnv("CartPole-v1").make_policy(), game)
+        >>> action = actor.start(*game.reset())
+        >>> observation, reward, terminated, truncated, info = game.step(action)
+        >>> action = actor.act(observation, reward, info)
+    """
+
+    def __init__(
+        self, policy: Policy, env: Any, *, greedy: bool = False, seed: int | None = None
+    ) -> None:
+        check_type("policy", policy, Policy)
+        if not (hasattr(env, "observation_space") and hasattr(env, "action_space")):
+            raise TypeError(f"env must have an observation_space and an action_space, got {env!r}")
+        self._policy, self._greedy = policy, greedy
+        self._spaces = Spaces(env.observation_space, env.action_space)
+        self._like = next(policy.parameters(), torch.zeros(0)).detach()
+        self._shape = observation_shape_for(policy, self._spaces, self._like)
+        self._noise = Noise(1, seed=resolve_seed(seed), device=self._like.device)
+        self._progress: tuple[float, float, int] | None = None
+
+    def start(self, observation: Any, info: dict[str, Any] | None = None) -> Any:
+        """The first action of an episode, given what `reset` returned."""
+        return self._choose(observation, info or {}, (0.0, 0.0, 0))
+
+    def act(
+        self,
+        observation: Any,
+        reward: Any,
+        info: dict[str, Any] | None = None,
+        *,
+        cost: float | None = None,
+    ) -> Any:
+        """The next action, given what `step` returned. The default cost is `info["cost"]`, or 0."""
+        if self._progress is None:
+            raise RuntimeError("start must be called first, with the observation from reset")
+        info = info or {}
+        earned, spent, steps = self._progress
+        earned += as_number("reward", reward)
+        spent += as_number("cost", info.get("cost", 0.0) if cost is None else cost)
+        return self._choose(observation, info, (earned, spent, steps + 1))
+
+    @torch.no_grad()
+    def _choose(
+        self, observation: Any, info: dict[str, Any], progress: tuple[float, float, int]
+    ) -> Any:
+        spaces, policy, device = self._spaces, self._policy, self._like.device
+        try:
+            rows = spaces.states([observation], [info] if spaces.has_mask([info]) else None)
+            state = spaces.tensor(rows, self._like)
+            seen = spaces.observe(state).reshape(1, *self._shape)
+        except (ValueError, TypeError, RuntimeError) as error:
+            raise ValueError(
+                f"observation must be one member of {spaces.observation_space}, got {observation!r}"
+            ) from error
+        totals = torch.tensor(progress[:2], dtype=torch.float32, device=device).split(1)
+        earned, spent, step = *totals, torch.tensor(progress[2:], device=device)
+        output = policy(*policy_inputs(policy, seen, earned, spent, step))
+        if output.isnan().any():
+            raise ValueError(f"observation and reward must be finite, got {observation!r}")
+        choices = policy.action_distribution(output, spaces.action_mask(state))
+        self._progress = progress
+        action = choices.mode() if self._greedy else choices.sample(self._noise)
+        return spaces.actions(action.numpy(force=True))[0]

@@ -72,7 +72,7 @@ class BudgetedModule(EpisodicModule):
         length, played, episodes = self._progress["length"], 0, 0
         while not parts or played < enough:
             count = max(math.ceil((wanted - played) / length), _FEWEST_EPISODES)
-            parts.append(self._rollout(count, f"train {len(parts)}", record=True))
+            parts.append(self._record(count, f"train {len(parts)}"))
             played, episodes = played + int(parts[-1].lengths.sum()), episodes + count
             length = played / episodes
         return concatenate(parts)

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         SpectralRiskLoss,
         ThinTailWarning,
         TrimmedCVaRLoss,
+        WorstGroupLoss,
     )
 
 __version__ = "0.1.0"
@@ -41,6 +42,7 @@ __all__ = [
     "SpectralRiskLoss",
     "ThinTailWarning",
     "TrimmedCVaRLoss",
+    "WorstGroupLoss",
 ]
 _SUBPACKAGES = (
     "envs",

@@ -10,7 +10,7 @@ from torchmetrics import MetricCollection
 import torchrisk.functional as RF
 from tests import oracles
 from tests.problems import fit
-from torchrisk.metrics import CPTValue, CVaR, RecursiveCVaR, SpectralRisk, ValueAtRisk
+from torchrisk.metrics import CPTValue, CVaR, RecursiveCVaR, SpectralRisk, ValueAtRisk, WorstGroup
 
 METRICS = {
     "cvar": (partial(CVaR, 0.13), lambda x, w: oracles.cvar(x, 0.13, w)),
@@ -136,3 +136,49 @@ def test_recursive_metric_reports_rewards_in_their_own_sign():
     assert low < -1.7550 < high < low + 0.06
     assert var == pytest.approx(-1.2816, abs=0.025)
     assert metric.compute() == pytest.approx(cvar)
+
+
+@pytest.mark.parametrize("accuracy", [None, 0.01])
+def test_members_that_share_a_state_count_a_forward_call_once(accuracy):
+    members = {str(n): CVaR(1 / n, relative_accuracy=accuracy) for n in (1, 2)}
+    collection, samples = MetricCollection(members), torch.tensor([10.0, 0, 3, 7, 1, 1, 2, 20])
+    for index, sample in enumerate(samples):
+        (collection if index % 4 else collection.update)(sample)
+        expected = {name: oracles.cvar(samples[: index + 1], 1 / int(name)) for name in members}
+        assert collection.compute() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("accuracy", [None, 0.01])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_casting_a_metric_keeps_its_precision(accuracy, dtype):
+    metric = CVaR(1.0, relative_accuracy=accuracy)
+    metric.update(torch.tensor(1001.0))
+    metric.to(dtype).update(torch.tensor(1002.0))
+    assert metric.compute() == 1001.5
+
+
+def test_worst_group_of_losses_and_of_accuracies(device):
+    losses, groups = (
+        torch.randn(90, device=device),
+        torch.randint(3, (90,), device=device).sort()[0],
+    )
+    weights = (torch.rand_like(losses) - 0.2).relu()
+    members = {"loss": WorstGroup(4), "reward": WorstGroup(4, maximize=True)}
+    collection = MetricCollection(members).to(device)
+    for index, part in enumerate(torch.arange(90).split(10)):
+        masked = groups[part].masked_fill(weights[part] == 0, -100)
+        (collection if index % 3 else collection.update)(losses[part], masked, weights[part])
+    means = [
+        np.average(losses[groups == g].cpu(), weights=weights[groups == g].cpu()) for g in range(3)
+    ]
+    found = {name: value.item() for name, value in collection.compute().items()}
+    assert found == pytest.approx({"loss": max(means), "reward": min(means)}, abs=1e-6)
+    per_group = collection["loss"].per_group().tolist()
+    assert per_group == pytest.approx([*means, np.nan], nan_ok=True, abs=1e-6)
+
+
+def test_worst_group_must_be_told_what_booleans_mean():
+    correct, groups = torch.tensor([True, True, False]), torch.tensor([0, 1, 1])
+    with pytest.raises(ValueError, match="maximize must be stated"):
+        WorstGroup(2)(correct, groups)
+    assert WorstGroup(2, maximize=False)(~correct, groups) == 0.5

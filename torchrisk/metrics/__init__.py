@@ -2,5 +2,6 @@
 
 from torchrisk.metrics._measures import CPTValue, CVaR, SpectralRisk, ValueAtRisk
 from torchrisk.metrics._recursive import RecursiveCVaR
+from torchrisk.metrics._worst_group import WorstGroup
 
-__all__ = ["CPTValue", "CVaR", "RecursiveCVaR", "SpectralRisk", "ValueAtRisk"]
+__all__ = ["CPTValue", "CVaR", "RecursiveCVaR", "SpectralRisk", "ValueAtRisk", "WorstGroup"]

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import torch
@@ -10,6 +11,7 @@ from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
 from torchrisk._checks import check_choice, check_number
+from torchrisk._device import without_narrowing
 from torchrisk.functional._batch import check_inputs, check_weights
 from torchrisk.metrics._sketch import Sketch
 
@@ -27,9 +29,22 @@ class RiskMetric(Metric):
         self.maximize = maximize
         vars(self)["higher_is_better"] = maximize  # Metric refuses a plain assignment.
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> Any:
+        # Casting a model must not round the sums that its metrics keep.
+        return super()._apply(without_narrowing(fn), exclude_state)
+
     def plot(self, val: Any = None, ax: Any = None) -> Any:
         """Plot the current value, or the given values, as any torchmetric does."""
         return self._plot(val, ax)
+
+
+def _merged(parts: list[Tensor]) -> list[Tensor]:
+    """A new list of the same rows, kept short by joining its last parts while they are alike."""
+    start, rows = len(parts), 0
+    while start > 0 and (rows == 0 or len(parts[start - 1]) <= 2 * rows):
+        start -= 1
+        rows += len(parts[start])
+    return [*parts[:start], torch.cat(parts[start:])] if start < len(parts) - 1 else list(parts)
 
 
 class DistributionMetric(RiskMetric):
@@ -68,7 +83,7 @@ class DistributionMetric(RiskMetric):
 
     def _columns(self, samples: Tensor | float, weights: Tensor | None) -> tuple[Tensor, Tensor]:
         if isinstance(samples, int | float):
-            samples = torch.tensor(float(samples), device=self.device)
+            samples = torch.tensor(float(samples), dtype=torch.float64, device=self.device)
         check_inputs("samples", samples, weights=weights)
         values = samples.detach().flatten().double()
         if weights is None:
@@ -123,6 +138,11 @@ class DistributionMetric(RiskMetric):
             return super().forward(samples, weights)
         # Metric.forward would copy every stored sample on each call.
         value = self._reduce(*columns, getattr(samples, "dtype", None) == torch.float64)
+        # A MetricCollection calls this on every member, even on those that share one state.
+        if self._sketch is None:
+            self.pairs = _merged(self.pairs)
+        else:
+            self.histogram = self.histogram.clone()
         self.update(samples, weights)
         self._forward_cache = value
         return value

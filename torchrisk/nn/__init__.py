@@ -16,6 +16,7 @@ from torchrisk.nn._losses import (
     TrimmedCVaRLoss,
 )
 from torchrisk.nn._risk_averse import RiskAverse
+from torchrisk.nn._worst_group import WorstGroupLoss
 
 __all__ = [
     "CPTLoss",
@@ -33,4 +34,5 @@ __all__ = [
     "SpectralRiskLoss",
     "ThinTailWarning",
     "TrimmedCVaRLoss",
+    "WorstGroupLoss",
 ]

@@ -4,11 +4,47 @@ import copy
 import math
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchrisk._checks import check_type
-from torchrisk._device import on_host
+from torchrisk._device import is_eager, on_host
+from torchrisk._distributed import sum_over_processes
+from torchrisk.functional._batch import NoSamplesError, check_tensor, check_weights
 from torchrisk.nn._base import RiskLoss
+from torchrisk.nn._criteria import Criterion, Elements, Reader, unreduced
+from torchrisk.nn._worst_group import WorstGroupLoss
+
+_CHECKED_CALLS = 5
+
+
+def _aligned(name: str, tensor: Tensor, losses: Tensor) -> Tensor:
+    """Give each loss its entry of a tensor that may lack their later dimensions."""
+    check_tensor(name, tensor)
+    shape = given = list(tensor.shape)
+    if len(given) == losses.ndim + 1 > 1 and given[1] == 1:
+        shape = [given[0], *given[2:]]  # A dimension for one channel.
+    shape = shape + [1] * (losses.ndim - len(shape))
+    fits = len(shape) == losses.ndim and shape[:1] == list(losses.shape[:1])
+    if not fits or any(a not in (1, b) for a, b in zip(shape, losses.shape, strict=True)):
+        raise ValueError(
+            f"{name} must have the shape of the losses, {list(losses.shape)}, or of their first "
+            f"dimensions, got {given}"
+        )
+    return tensor.reshape(shape).expand(losses.shape)
+
+
+def _product(first: Tensor | None, second: Tensor) -> Tensor:
+    return second if first is None else first * second
+
+
+def _by_example(losses: Tensor, weights: Tensor | None, mean: bool) -> tuple[Tensor, Tensor | None]:
+    """Each example's mean or total, and whether it has any unmasked element."""
+    if weights is None:
+        return losses.flatten(1).mean(1) if mean else losses.flatten(1).sum(1), None
+    totals = (losses.masked_fill(weights == 0, 0) * weights).flatten(1).sum(1)
+    sizes = weights.flatten(1).sum(1)
+    return totals / sizes.masked_fill(sizes == 0, 1) if mean else totals, sizes != 0
 
 
 class RiskAverse(nn.Module):
@@ -16,14 +52,16 @@ class RiskAverse(nn.Module):
 
     Targets equal to the criterion's `ignore_index` are masked. The class weights of
     `CrossEntropyLoss` and `NLLLoss` act as probabilities of the samples, as they do in torch's own
-    mean, so a tail of 1 gives back the criterion with `reduction="mean"`.
+    mean, so a tail of 1 gives back the criterion with `reduction="mean"`, even if it was built
+    with `"sum"`. A criterion that cannot be taken apart into its elements' losses is refused.
 
     Args:
-        criterion: A module with a `reduction` attribute. It is copied and left unchanged; any
-            parameters stay shared with it.
-        risk: The measure to apply, such as `CVaRLoss(0.1)`.
+        criterion: A module or function with a `reduction`, or one that returns a loss for each
+            element. A module is left unchanged; any parameters stay shared with it.
+        risk: The measure to apply, such as `CVaRLoss(0.1)` or `WorstGroupLoss(num_classes)`.
         per_example: Average each example's elements first, so that the tail is one of examples
-            (the first dimension) rather than of single pixels or tokens.
+            (the first dimension) rather than of single pixels or tokens. Each counts once,
+            however long it is.
 
     Examples:
         >>> import torch
@@ -33,50 +71,121 @@ class RiskAverse(nn.Module):
         tensor(3.5000)
     """
 
-    def __init__(self, criterion: nn.Module, risk: RiskLoss, *, per_example: bool = False) -> None:
+    _checks_left = 0
+
+    def __init__(
+        self, criterion: Criterion, risk: RiskLoss | WorstGroupLoss, *, per_example: bool = False
+    ) -> None:
         super().__init__()
-        if not isinstance(criterion, nn.Module) or not hasattr(criterion, "reduction"):
-            raise TypeError(f"criterion must be a module with a `reduction`, got {criterion!r}")
-        check_type("risk", risk, RiskLoss, "; for example CVaRLoss(0.1)")
+        self.criterion = unreduced(criterion)
+        if not isinstance(risk, WorstGroupLoss):
+            check_type("risk", risk, RiskLoss, "; for example CVaRLoss(0.1)")
         if risk.maximize:
             raise ValueError("risk must have maximize=False, since a criterion gives losses")
-        shared = {id(parameter): parameter for parameter in criterion.parameters()}
-        self.criterion = copy.deepcopy(criterion, shared)
-        vars(self.criterion)["reduction"] = "none"
         self.risk = risk
         self.per_example = per_example
-        self._sums_examples = criterion.reduction == "batchmean"
+        self._reader = Reader(self.criterion)
+        reduction = getattr(criterion, "reduction", self._reader.defaults.get("reduction"))
+        self._sums_examples = reduction == "batchmean"
+        if reduction == "mean" and not self._reader.is_torchs:
+            self._checks_left = _CHECKED_CALLS
 
-    def forward(self, input: Tensor, target: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-        """Takes the criterion's own arguments."""
-        losses = self.criterion(input, target, *args, **kwargs)
-        losses, weights = self._unweighted(losses, target)
-        if self._sums_examples and losses.ndim > 1:
-            losses = losses.flatten(1).sum(1)
-        elif self.per_example and losses.ndim > 1:
-            if weights is None:
-                losses = losses.flatten(1).mean(1)
-            else:
-                totals, weights = (losses * weights).flatten(1).sum(1), weights.flatten(1).sum(1)
-                losses = totals / weights.masked_fill(weights == 0, 1)
-        if weights is None:
-            return self.risk(losses)
-        if weights.ndim == 1 and on_host(weights) and self.risk.dim is None and weights.eq(1).all():
-            return self.risk(losses)  # Nothing is masked, so the selection fast path applies.
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_reader" not in state:
+            self._reader = Reader(self.criterion)
+
+    def forward(
+        self,
+        input: Any = None,
+        target: Any = None,
+        *args: Any,
+        weights: Tensor | None = None,
+        groups: Tensor | None = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        """Takes the criterion's own arguments, by position or by name, and two more.
+
+        Each of the two is shaped like the criterion's losses, or like their first dimensions. If
+        the criterion has an argument of the same name, it goes to the criterion instead.
+
+        Args:
+            input: The criterion's first argument.
+            target: Its second.
+            *args: Its others.
+            weights: A mask of your own, or non-negative weights.
+            groups: For `WorstGroupLoss`, the group of each loss. The default is its class.
+            **kwargs: The criterion's other arguments.
+        """
+        if weights is not None and "weights" in self._reader.names:
+            kwargs["weights"], weights = weights, None
+        if groups is not None and "groups" in self._reader.names:
+            kwargs["groups"], groups = groups, None
+        if groups is not None and not isinstance(self.risk, WorstGroupLoss):
+            raise ValueError(f"groups needs a WorstGroupLoss, got {type(self.risk).__name__}")
+        if input is not None:
+            args = (input,) if target is None and not args else (input, target, *args)
+        elif target is not None:
+            kwargs["target"] = target
+
+        elements = self._read(args, kwargs)
+        sums = self._sums_examples or kwargs.get("reduction") == "batchmean"
+        losses, combined, divisors, labels, classes = elements
+        by_example = (sums or self.per_example) and losses.ndim > 1
+        if weights is not None:
+            check_tensor("weights", weights)
+            check_weights(weights)
+            if weights.ndim > 1 or not by_example:
+                weights = _aligned("weights", weights, losses)
+                divisors = None if divisors is None else divisors * weights
+                combined, weights = _product(combined, weights), None
+        if by_example:
+            losses, combined = _by_example(losses, combined, mean=not sums)
+            labels = divisors = None
+        if weights is not None:
+            combined = _product(combined, _aligned("weights", weights, losses))
+
+        if isinstance(self.risk, WorstGroupLoss):
+            groups = _classes(labels) if groups is None else _aligned("groups", groups, losses)
+            return self.risk(losses, groups, weights=combined)
+        self.risk._collapse.classes = classes
+        try:
+            risk = self.risk(losses, weights=combined)
+        except NoSamplesError:
+            # With every target ignored, torch's criteria give NaN and a zero gradient.
+            return losses.sum().masked_fill(torch.tensor(True), math.nan)
+        if divisors is None or combined is None:
+            return risk
+        totals = torch.stack([combined.sum(), divisors.sum()])
         if self.risk.sync_dist:
-            return self.risk(losses, weights=weights)
-        # With every target ignored, torch's criteria give NaN and a zero gradient.
-        empty = (weights == 0).all()
-        return self.risk(losses, weights=weights + empty).masked_fill(empty, math.nan)
+            totals = sum_over_processes(totals)
+        return risk * (totals[0] / totals[1].masked_fill(totals[1] == 0, 1))
 
-    def _unweighted(self, losses: Tensor, target: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The losses without their class weights, and the weight of each."""
-        ignore_index = getattr(self.criterion, "ignore_index", None)
-        if ignore_index is None or target.is_floating_point() or target.shape != losses.shape:
-            return losses, None
-        ignored = target == ignore_index
-        class_weights = getattr(self.criterion, "weight", None)
-        if class_weights is None:
-            return losses, (~ignored).to(losses.dtype)
-        weights = class_weights[target.masked_fill(ignored, 0).long()].masked_fill(ignored, 0)
-        return losses / weights.masked_fill(weights == 0, 1), weights
+    def _read(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Elements:
+        """The criterion's elements. Its first results are checked, unless it is one of torch's."""
+        if torch.compiler.is_compiling() or not self._checks_left:
+            return self._reader.read(self.criterion, args, kwargs)
+        tensors = [each for each in (*args, *kwargs.values()) if isinstance(each, Tensor)]
+        if not all(map(is_eager, tensors)):
+            return self._reader.read(self.criterion, args, kwargs)
+        own = self.criterion
+        if isinstance(own, nn.Module):
+            # A copy, since the criterion may keep statistics.
+            own = copy.deepcopy(own, {id(each): each for each in own.parameters()})
+            vars(own)["reduction"] = "mean"
+        devices = {each.device for each in tensors if each.is_cuda}
+        with torch.random.fork_rng(list(devices)):
+            own_mean = own(*args, **kwargs)
+        elements = self._reader.read(self.criterion, args, kwargs)
+        if kwargs.get("reduction", "mean") == "mean":
+            self._reader.check(own_mean, elements)
+        self._checks_left -= 1
+        return elements
+
+
+def _classes(labels: Tensor | None) -> Tensor:
+    if labels is not None and not labels.is_floating_point():
+        return labels
+    if labels is None or (on_host(labels) and not labels.frac().eq(0).all()):
+        raise ValueError("groups must be given, since the target is not one class for each loss")
+    return labels.long().masked_fill(labels.frac() != 0, -1)

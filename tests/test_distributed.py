@@ -13,8 +13,8 @@ import torchrisk.functional as RF
 from tests.nn.losses import LOSSES
 from tests.problems import fit
 from tests.training.trainers import TRAINERS, make
-from torchrisk import CVaRLoss, RiskConstraint
-from torchrisk.metrics import CVaR, RecursiveCVaR
+from torchrisk import CVaRLoss, RiskAverse, RiskConstraint, WorstGroupLoss
+from torchrisk.metrics import CVaR, RecursiveCVaR, WorstGroup
 from torchrisk.rollout import rollout
 from torchrisk.training import _base
 
@@ -38,6 +38,31 @@ def value_and_gradients(model, rows, weighted):
     value = model(rows, weighted)
     value.backward()
     return [value.detach(), *(parameter.grad for parameter in model.parameters())]
+
+
+class Classifier(Model):
+    def forward(self, rows, step):
+        labels = torch.arange(20).remainder(2).masked_fill(self.weights < 0.2, -100)
+        options = {"groups": GROUPS[rows]} if isinstance(self.loss.risk, WorstGroupLoss) else {}
+        return self.loss(self.linear(self.inputs[rows] + step), labels[rows], **options)
+
+
+def classifier(risk, **options):
+    return Classifier(RiskAverse(torch.nn.CrossEntropyLoss(**options), risk))
+
+
+GROUPS = torch.arange(20) // 7  # Some lie wholly on one process.
+STATEFUL = {
+    "memory": lambda: classifier(CVaRLoss(0.2, memory=40, sync_dist=True)),
+    "groups": lambda: classifier(WorstGroupLoss(3, step_size=0.5)),
+    "smoothed": lambda: classifier(
+        CVaRLoss(0.2, sync_dist=True), weight=torch.tensor([1.0, 5.0]), label_smoothing=0.3
+    ),
+}
+
+
+def three_steps(model, rows):
+    return [value_and_gradients(model, rows, step) for step in range(3)]
 
 
 def train(name, rank):
@@ -72,6 +97,11 @@ def worker(rank, folder):
             if len(shard):
                 metric.update(shard)
             found[split, accuracy] = metric.compute()
+        for name, model in STATEFUL.items():
+            found[split, name] = three_steps(DistributedDataParallel(model()), rows)
+        metric = WorstGroup(3)
+        metric.update(torch.arange(20.0)[rows], GROUPS[rows])
+        found[split, "metric"] = metric.compute()
 
     torch.manual_seed(rank)
     metric, constraint = RecursiveCVaR(0.5), RiskConstraint(CVaRLoss(0.5, sync_dist=True), 1.0)
@@ -100,9 +130,17 @@ def test_a_synchronised_loss_is_that_of_the_whole_batch(ranks, split, name):
             assert_close(found[split, name, weighted], expected)
 
 
+@pytest.mark.parametrize("split", SPLITS)
+@pytest.mark.parametrize("name", STATEFUL)
+def test_a_masked_criterion_and_its_state_are_those_of_the_whole_batch(ranks, split, name):
+    for found in ranks:
+        assert_close(found[split, name], three_steps(STATEFUL[name](), slice(None)))
+
+
 def test_metrics_pool_the_processes(ranks):
     for found in ranks:
         assert {found[s, accuracy].item() for s in SPLITS for accuracy in (None, 0.01)} == {16.5}
+        assert {found[split, "metric"].item() for split in SPLITS} == {16.5}
     assert ranks[0]["recursive"] == ranks[1]["recursive"] == pytest.approx(0.75, abs=0.008)
 
 

@@ -1,18 +1,25 @@
-"""CVaR beside pfhedge, and spectral risk beside the plain sorted form. Forward plus backward."""
+"""The losses beside the lines that they replace, and beside `mean()`. Forward plus backward."""
 
+import itertools
+import math
 from functools import partial
 
 import torch
 from pfhedge.nn import ExpectedShortfall
+from torch import nn
 
 import torchrisk.functional as RF
 from tests.benchmarks.timing import interleaved, peak_bytes
-from torchrisk import CVaRLoss, SpectralRiskLoss
+from torchrisk import CVaRLoss, RiskAverse, SpectralRiskLoss
+
+TAIL, SIZE = 0.05, 10**6
 
 
-def step(loss, samples):
+def step(loss, inputs):
+    samples = next(inputs)
+    risk = loss(samples)
+    (risk.sum() if risk.ndim else risk).backward()
     samples.grad = None
-    loss(samples).backward()
 
 
 def plain_spectral(distortion, samples):
@@ -20,24 +27,61 @@ def plain_spectral(distortion, samples):
     return (samples.sort(descending=True).values * distortion(grid).diff().float()).sum()
 
 
-def compare(name, ours, theirs, size):
-    samples = torch.randn(size, requires_grad=True)
-    torch.testing.assert_close(ours(samples), theirs(samples), rtol=0.01, atol=0)
-    mine, other = interleaved(partial(step, ours, samples), partial(step, theirs, samples))
-    samples.grad = None
-    memory = peak_bytes(partial(step, ours, samples)) / (4 * size)
-    shown = f"{memory:.1f}x" if size >= 10**6 else ""
+def row_means(samples):
+    return samples.mean(-1)
+
+
+def top_mean(samples, tail=TAIL):
+    return samples.topk(math.ceil(tail * samples.shape[-1]), sorted=False).values.mean(-1)
+
+
+def compare(name, shape, ours, theirs, mean=row_means, same=True):
+    # A selection's time depends on its luck with the order, so each takes several inputs in turn.
+    inputs = [torch.randn(shape, requires_grad=True) for _ in range(9)]
+    samples = inputs[0]
+    if same:
+        torch.testing.assert_close(ours(samples), theirs(samples), rtol=0.01, atol=1e-5)
+    calls = [partial(step, loss, itertools.cycle(inputs)) for loss in (ours, theirs, mean)]
+    mine, other, least = (1e3 * time for time in interleaved(*calls, seconds=1.0, at_least=9))
+    memory = peak_bytes(calls[0]) / (4 * samples.numel())
+    shown = f"{memory:.1f}x" if samples.numel() >= SIZE else ""
     print(
-        f"| {name} | {size:,} | {mine * 1e3:.3g} | {other * 1e3:.3g} | {other / mine:.2f}x "
-        f"| {shown} |"
+        f"| {name} | {' x '.join(f'{size:,}' for size in shape)} | {mine:.3g} | {other:.3g} "
+        f"| {other / mine:.2f}x | {least:.3g} | {shown} |"
     )
 
 
-if __name__ == "__main__":
+def main():
     torch.manual_seed(0)
-    print("| Loss | Samples | torchrisk, ms | Other, ms | Speed-up | Memory / input |")
-    for size in (256, 4096, 10**6, 10**7):
-        compare("CVaR", CVaRLoss(0.05, maximize=True), ExpectedShortfall(0.05), size)
+    print(
+        "| Loss | Samples | torchrisk, ms | Other, ms | Speed-up | `mean()`, ms | Memory / input |"
+    )
+    for size in (256, 4096, SIZE, 10 * SIZE):
+        compare("CVaR", [size], CVaRLoss(TAIL, maximize=True), ExpectedShortfall(TAIL))
+
+    loss, mask = CVaRLoss(TAIL), torch.rand(SIZE) < 0.8
+    compare("A mask", [SIZE], partial(loss, weights=mask), lambda x: top_mean(x[mask]))
+    compare("Weights", [SIZE], partial(loss, weights=torch.rand(SIZE)), top_mean)
+    log_ratio = 0.1 * torch.randn(SIZE)
+    compare("`log_ratio`", [SIZE], partial(loss, log_ratio=log_ratio), top_mean)
+    for length, tail in ((1000, TAIL), (100, TAIL), (16, 1 / 16), (16, 1 / 4)):
+        shape = [SIZE // length, length]
+        compare(f"`dim`, tail {tail}", shape, CVaRLoss(tail, dim=1), partial(top_mean, tail=tail))
+
+    target = torch.randint(4, (4, 500, 500)).masked_fill(~mask.view(4, 500, 500), -100)
+    pixels = partial(nn.functional.cross_entropy, target=target)
+    compare(
+        "`RiskAverse` cross-entropy",
+        [4, 4, 500, 500],
+        partial(RiskAverse(nn.CrossEntropyLoss(), loss), target=target),
+        lambda scores: top_mean(pixels(scores, reduction="none").flatten()),
+        mean=pixels,
+        same=False,  # The hand-written form counts ignored pixels as zero losses.
+    )
     for distortion in (RF.ExponentialDistortion(5.0), RF.WangDistortion(1.0)):
-        name = type(distortion).__name__
-        compare(name, SpectralRiskLoss(distortion), partial(plain_spectral, distortion), 10**6)
+        name = f"`{type(distortion).__name__}`"
+        compare(name, [SIZE], SpectralRiskLoss(distortion), partial(plain_spectral, distortion))
+
+
+if __name__ == "__main__":
+    main()

@@ -180,7 +180,11 @@ class HiddenMask(nn.L1Loss):
     [
         (Compound, "Compound returned a single number"),
         (lambda: lambda x, y: F.mse_loss(x, y), "returned a single number"),
-        (lambda: torch.jit.script(nn.MSELoss()), "scripted"),
+        pytest.param(
+            lambda: torch.jit.script(nn.MSELoss()),
+            "scripted",
+            marks=pytest.mark.skipif(not hasattr(torch.jit, "script"), reason="needs TorchScript"),
+        ),
         (HiddenMask, "cannot be seen from outside"),
         (lambda: nn.MSELoss, "criterion must be a module instance"),
     ],

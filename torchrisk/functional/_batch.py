@@ -12,6 +12,8 @@ from torchrisk._device import at_least_float32, on_host, wide_dtype
 
 Dim = int | Sequence[int] | None
 
+_GLANCE = 64
+
 
 class NoSamplesError(ValueError):
     """Every sample is masked."""
@@ -84,10 +86,7 @@ class Batch:
                 # Where reading values back would stall the device, bad weights give NaN instead.
                 mass = mass.masked_fill(mass < 0, math.nan) / mass.sum(-1, keepdim=True)
             if self.log_ratio is not None:
-                exponent = self.log_ratio.to(wide)
-                if self.weights is not None:
-                    exponent = exponent.masked_fill(self.weights == 0, 0)
-                mass = mass * exponent.clamp(max=math.log(torch.finfo(wide).max) / 2).exp()
+                mass = mass * ratio(self.log_ratio, self.live)
             self._mass = mass.masked_fill(mass == 0, 0)
         return self._mass
 
@@ -112,6 +111,8 @@ class Batch:
         if self.log_ratio is not None or self.weights is None or not self.weighted:
             return not self.weighted
         weights = self.weights.detach()
+        if weights.ndim == 1 and on_host(weights) and not _is_mask(weights.numpy()[:_GLANCE]):
+            return False
         rows = ((weights == weights.amax(-1, keepdim=True)) | (weights == 0)).all(-1)
         if on_host(rows) and rows.all() == rows.any():
             return bool(rows.all())
@@ -150,6 +151,13 @@ class Batch:
         detached = Batch(self.samples.detach(), weights, log_ratio, self.rounding)
         detached._mass, detached._count = mass, self._count
         return detached
+
+
+def ratio(log_ratio: Tensor, live: Tensor | None = None) -> Tensor:
+    """Importance ratios in the wide dtype, kept far enough from overflow to be summed."""
+    wide = wide_dtype(log_ratio.device)
+    exponent = log_ratio.to(wide) if live is None else log_ratio.to(wide).masked_fill(~live, 0)
+    return exponent.clamp(max=math.log(torch.finfo(wide).max) / 2).exp()
 
 
 def weighted_sum(values: Tensor, coefficients: Tensor) -> Tensor:
@@ -192,14 +200,18 @@ def check_weights(weights: Tensor) -> None:
     if weights.dtype == torch.bool or not on_host(weights):
         return
     array = _as_array(weights)
-    # Unlike min and max, these pass over NaN, which is left to propagate.
-    least, most = (pick.reduce(array, None, initial=0) for pick in (np.fmin, np.fmax))
-    if least < 0 or most == math.inf:
-        raise ValueError(f"weights must be finite and non-negative, got {least or most:g}")
+    if array.size and not 0 <= array.min() <= array.max() < math.inf:
+        wrong = array[(array < 0) | np.isinf(array)]  # NaN is left to propagate.
+        if len(wrong):
+            raise ValueError(f"weights must be finite and non-negative, got {wrong[0]:g}")
 
 
 def _as_array(weights: Tensor) -> np.ndarray:
     return (at_least_float32(weights) if weights.is_floating_point() else weights).numpy(force=True)
+
+
+def _is_mask(array: np.ndarray) -> bool:
+    return bool(((array == 0) | (array == array.max(initial=0))).all())
 
 
 def _simplest(weights: Tensor) -> Tensor:
@@ -208,9 +220,9 @@ def _simplest(weights: Tensor) -> Tensor:
         return weights
     if on_host(weights) and not weights.requires_grad:
         array = _as_array(weights)
-        live = array != 0
-        if np.array_equal(live, array == array.max(initial=0)):
-            return torch.from_numpy(live)
+        # A few weights are enough to tell that most tensors are no mask.
+        if _is_mask(array.flat[:_GLANCE]) and _is_mask(array):
+            return torch.from_numpy(array != 0)
     if weights.is_floating_point():
         return at_least_float32(weights)
     return weights.to(wide_dtype(weights.device))
@@ -262,7 +274,9 @@ def make_batch(
         check_weights(weights)
         weights = _simplest(flatten(weights, dim))
         # Among several rows, one with no samples is NaN and leaves the others alone.
-        if weights.ndim == 1 and on_host(weights) and not weights.numpy(force=True).any():
-            raise NoSamplesError("weights must have a positive sum, got all zeros")
-    log_ratio = None if log_ratio is None else flatten(log_ratio, dim)
+        if weights.ndim == 1 and on_host(weights):
+            array = weights.numpy(force=True)
+            if not (array[:_GLANCE].any() or array.any()):
+                raise NoSamplesError("weights must have a positive sum, got all zeros")
+    log_ratio = None if log_ratio is None else at_least_float32(flatten(log_ratio, dim))
     return Batch(values, weights, log_ratio, 2.0**-23 if single else 1e-12)

@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_DENSE_UP_TO = 2**13
+_DOT_UP_TO = 2**13
 _PIVOT_FROM = 2**17
-_PROBE_SIZE = 2**14
+_PROBE_SIZE, _SORTED_PROBE_SIZE = 2**14, 2**12
 _SORT_UP_TO = 2**10
+_LARGEST_EXPONENT = math.log(sys.float_info.max) / 2
 _PACKED_SORT_FROM, _RADIX_SORT_FROM = 512, 2**15
 _HIGH_WORD = int(sys.byteorder == "little")
 
@@ -54,26 +55,25 @@ def cvar(values: Tensor, mask: Tensor | None, tail: float, count: float, negate:
     needed = math.ceil(count)
     candidates = _candidates(samples, None if mask is None else mask.numpy(), needed, tail, negate)
     if candidates is not None:
-        samples = samples[candidates]
+        values = values.index_select(0, torch.from_numpy(candidates))
+        samples = values.numpy(force=True)
     ranked = samples.copy()
     place = needed - 1 if negate else -needed
     ranked.partition(place)
-    beyond = samples < ranked[place] if negate else samples > ranked[place]
-    tied = (samples == ranked[place]).nonzero()[0]
-    unit = (-1 if negate else 1) / count
-    coefficients = beyond * samples.dtype.type(unit)
-    coefficients[tied] = unit * (count - np.count_nonzero(beyond)) / max(len(tied), 1)
-    if candidates is None and len(values) <= _DENSE_UP_TO:
-        # One autograd node instead of three, which is most of a small batch's cost.
-        total = values.dot(torch.from_numpy(coefficients))
-        if math.isfinite(total.item()):
-            return total
+    level, unit = ranked[place], (-1 if negate else 1) / count
+    inside = samples <= level if negate else samples >= level
+    coefficients = inside * samples.dtype.type(unit)
+    if (reached := np.count_nonzero(inside)) != count:
+        tied = (samples == level).nonzero()[0]
+        coefficients[tied] = unit * (count - (reached - len(tied))) / max(len(tied), 1)
+    factors = torch.from_numpy(coefficients)
+    # One autograd node is most of a small batch's cost, but a long dot product loses digits.
+    total = values.dot(factors) if len(samples) <= _DOT_UP_TO else (values * factors).sum()
+    if math.isfinite(total.item()):
+        return total
     if math.isnan(samples.max()):
-        return (values if mask is None else values[mask]).sum() * math.nan
-    index = (coefficients != 0).nonzero()[0]
-    places = index if candidates is None else candidates[index]
-    chosen = values.index_select(0, torch.from_numpy(places))
-    return (chosen * torch.from_numpy(coefficients[index])).sum()
+        return values.sum() * math.nan
+    return (values.masked_fill(factors == 0, 0) * factors).sum()
 
 
 def largest(values: Tensor, count: int) -> Tensor:
@@ -105,40 +105,50 @@ def _level_of_mass(samples: np.ndarray, weights: np.ndarray, mass: float) -> np.
         probe = np.sort(samples[:: len(samples) // 64])
         pivot = probe[len(probe) // 2]
         side = np.flatnonzero(samples > pivot)
-        beyond = weights[side].sum(dtype=float)
+        beyond = weights[side].sum()
         if beyond < mass:
-            mass -= beyond + weights[samples == pivot].sum(dtype=float)
+            mass -= beyond + weights[samples == pivot].sum()
             side = np.flatnonzero(samples < pivot)
         if mass <= 0 or not len(side):
             return pivot
         samples, weights = samples[side], weights[side]
     order = samples.argsort()[::-1]
-    return samples[
-        order[min(weights[order].cumsum(dtype=float).searchsorted(mass), len(order) - 1)]
-    ]
+    return samples[order[min(weights[order].cumsum().searchsorted(mass), len(order) - 1)]]
 
 
-def weighted_tail(values: Tensor, weights: Tensor, mass: float) -> tuple[float, Tensor]:
+def weighted_tail(
+    values: Tensor, weights: Tensor | None, log_ratio: Tensor | None, mass: float
+) -> tuple[float, Tensor]:
     """The level at which a vector's worst `mass` ends, and the indices of the samples up to it.
 
-    With a NaN among them the level is NaN, and the indices are those of all unmasked samples.
+    A sample's mass is its weight times its ratio, which is worked out only near the tail. Any NaN
+    makes the level NaN.
     """
-    samples, masses = values.numpy(force=True), weights.numpy(force=True)
-    live, index = masses != 0, None
-    if len(samples) >= _PIVOT_FROM:
-        stride = len(samples) // _PROBE_SIZE | 1
-        probe = np.flatnonzero(live[::stride]) * stride
-        order = probe[samples[probe].argsort()[::-1]]
-        expected = masses[order].cumsum(dtype=float).searchsorted(mass / stride)
-        depth = int(expected + 6 * math.sqrt(expected)) + 8
+    samples = values.numpy(force=True)
+    factors, exponents = (None if x is None else x.numpy(force=True) for x in (weights, log_ratio))
+    live = None if factors is None else factors != 0
+
+    def weighed(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        masses = np.ones(len(index)) if factors is None else factors[index].astype(float)
+        if exponents is not None:
+            masses *= np.exp(np.minimum(exponents[index], _LARGEST_EXPONENT, dtype=float))
+        return (index, masses) if masses.all() else (index[masses != 0], masses[masses != 0])
+
+    index, masses = np.zeros(0, int), np.zeros(0)
+    if len(samples) >= _PIVOT_FROM and (exponents is None or not math.isnan(exponents.max())):
+        stride = len(samples) // _SORTED_PROBE_SIZE | 1
+        order = samples[::stride].argsort()[::-1] * stride
+        order, masses = weighed(order if live is None else order[live[order]])
+        expected = masses.cumsum().searchsorted(mass / stride)
+        depth = int(expected + 4 * math.sqrt(expected)) + 8
         if depth < len(order):
-            index = _no_better_than(samples, samples[order[depth]], live)
-    if index is None or not masses[index].sum(dtype=float) > mass:
-        index = np.flatnonzero(live)
+            index, masses = weighed(_no_better_than(samples, samples[order[depth]], live))
+    if not len(index) or not masses.sum() > mass:
+        index, masses = weighed(np.arange(len(samples)) if live is None else live.nonzero()[0])
     chosen = samples[index]
-    if not len(chosen) or math.isnan(mass) or math.isnan(chosen.max()):
-        return math.nan, torch.from_numpy(np.flatnonzero(live))
-    level = _level_of_mass(chosen, masses[index], mass)
+    if not len(index) or math.isnan(mass + masses.sum()) or math.isnan(chosen.max()):
+        return math.nan, torch.from_numpy(index)
+    level = _level_of_mass(chosen, masses, mass)
     return float(level), torch.from_numpy(index[chosen >= level])
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrisk._device import on_host, wide_dtype
 from torchrisk.functional import _host
-from torchrisk.functional._batch import Batch, weighted_sum
+from torchrisk.functional._batch import Batch, ratio, weighted_sum
 from torchrisk.functional._ranking import rank
 
 _LONG_ROW = 2**12
@@ -66,18 +66,29 @@ def _share_out(values: Tensor, mass: Tensor, level: Tensor | float, tail: float)
     return weighted_sum(values, (beyond + tied * share) / tail)
 
 
-def _weighted_cvar(batch: Batch, tail: float) -> Tensor:
+def _select(batch: Batch, end: float) -> tuple[float, Tensor, float]:
+    """A weighted vector's level and tail on the host, and the sum of its weights."""
     weights = batch.weights
-    if batch.log_ratio is None and weights is not None and weights.ndim == 1 and on_host(weights):
-        # Only the tail's weights are normalised.
-        total = weights.numpy(force=True).sum(dtype=float)
-        end = _end_of_tail(batch, tail, True) * total
-        level, index = _host.weighted_tail(batch.samples, weights, end)
+    total = len(batch.samples) if weights is None else weights.numpy(force=True).sum(dtype=float)
+    return *_host.weighted_tail(batch.samples, weights, batch.log_ratio, end * total), total
+
+
+def _weighted_cvar(batch: Batch, tail: float) -> Tensor:
+    if batch.samples.ndim > 1 or not on_host(batch.samples):
+        assert batch.mass is not None
+        return _share_out(batch.values, batch.mass, threshold(batch, tail, inside=True), tail)
+    level, index, total = _select(batch, _end_of_tail(batch, tail, True))
+    values, weights = batch.samples.index_select(0, index), batch.weights
+    if math.isnan(level):
+        return values.sum() * math.nan
+    if weights is None:
+        mass = torch.full_like(values, 1 / total, dtype=torch.float64)
+    else:
         mass = weights.index_select(0, index).double()
         mass = mass / (weights.double().sum() if weights.requires_grad else total)
-        return _share_out(batch.samples.index_select(0, index), mass, level, tail)
-    assert batch.mass is not None
-    return _share_out(batch.values, batch.mass, threshold(batch, tail, inside=True), tail)
+    if batch.log_ratio is not None:
+        mass = mass * ratio(batch.log_ratio.index_select(0, index))
+    return _share_out(values, mass, level, tail)
 
 
 def _masked_cvar(batch: Batch, mask: Tensor, tail: float) -> Tensor:
@@ -121,9 +132,9 @@ def cvar(batch: Batch, tail: float, *, negate: bool = False) -> Tensor:
 def _weighted_threshold(batch: Batch, end: float) -> Tensor:
     values, mass, size = batch.values, batch.mass, batch.samples.shape[-1]
     assert mass is not None
-    if on_host(values) and (values.ndim == 1 or size >= _LONG_ROW):
+    if on_host(values) and size >= _LONG_ROW:
         rows = zip(values.reshape(-1, size), mass.reshape(-1, size), strict=True)
-        levels = [_host.weighted_tail(*row, end)[0] for row in rows]
+        levels = [_host.weighted_tail(*row, None, end)[0] for row in rows]
         return values.new_tensor(levels).view(*values.shape[:-1], 1)
     ranking = rank(batch)
     return ranking.values.gather(-1, (ranking.exceedance()[..., 1:] < end).sum(-1, keepdim=True))
@@ -137,7 +148,10 @@ def threshold(batch: Batch, tail: float, *, inside: bool = False) -> Tensor:
     """
     batch = batch.detach()
     if batch.weighted:
-        level = _weighted_threshold(batch, _end_of_tail(batch, tail, inside))
+        end = _end_of_tail(batch, tail, inside)
+        if batch.samples.ndim == 1 and on_host(batch.samples):
+            return batch.samples.new_full((1,), _select(batch, end)[0])
+        level = _weighted_threshold(batch, end)
     elif batch.weights is not None:
         counts = tail_counts(tail, batch)
         level = nth_worst_unmasked(batch, counts.ceil() if inside else counts.floor() + 1, tail)

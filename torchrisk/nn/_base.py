@@ -103,7 +103,10 @@ class RiskLoss(nn.Module):
             log_ratio: Log importance ratios, target over proposal. With `log_prob` they are
                 treated as constants, so that their gradient is not counted twice.
         """
-        check_inputs("samples", samples, log_prob=log_prob, weights=weights, log_ratio=log_ratio)
+        if log_prob is not None or self.sync_dist:  # Otherwise `make_batch` checks in time.
+            check_inputs(
+                "samples", samples, log_prob=log_prob, weights=weights, log_ratio=log_ratio
+            )
         if log_prob is not None:
             self._check_log_prob(samples, log_prob)
         values, dim = samples, self.dim
@@ -121,8 +124,8 @@ class RiskLoss(nn.Module):
 
         batch = make_batch("samples", values, weights, log_ratio, dim)
         risk = self._reduce(batch, log_prob, weights)
-        if samples.requires_grad and self._is_learning() and self._can_collapse():
-            self._collapse.observe(samples, batch, risk, type(self).__name__)
+        if self._collapse.concerns(samples) and self._is_learning() and self._can_collapse():
+            self._collapse.observe(batch, risk, type(self).__name__)
         return restore_dims(risk, samples, self.dim, self.keepdim)
 
     def advantages(

@@ -10,9 +10,12 @@ from torchrisk._device import is_eager
 from torchrisk.functional._batch import Batch
 from torchrisk.nn._watch import Watch
 
-_EVERY, _WINDOW, _PATIENCE = 2, 25, 4
-# As shares of log K: how near the mean loss must stay, and the least fall that is progress.
-_NEAR, _PROGRESS = 0.1, 0.005
+_EVERY, _WINDOW = 2, 25
+# Windows to wait. An untrained model is near log K too, so it is given longer.
+_PATIENCE, _PATIENCE_IF_UNTRAINED = 4, 20
+# As shares of log K: how near the mean loss must stay, the least fall that is progress, and a
+# difference in the risk that is beyond its noise.
+_NEAR, _PROGRESS, _CLEAR = 0.1, 0.005, 0.03
 
 
 class CollapseWarning(UserWarning):
@@ -39,13 +42,15 @@ class CollapseWatch:
         self._watch = Watch(_WINDOW)
         self._calls = 0
         self._stuck: list[list[float]] = []
+        self._highest = 0.0
         self._warned = False
 
-    def observe(self, losses: Tensor, batch: Batch, risk: Tensor, name: str) -> None:
-        if not is_eager(losses) or self._warned:
-            return
-        if self.classes is None and not _is_cross_entropy(losses):
-            return
+    def concerns(self, losses: Tensor) -> bool:
+        if torch.compiler.is_compiling() or self._warned or losses.is_leaf:
+            return False
+        return (self.classes is not None or _is_cross_entropy(losses)) and is_eager(losses)
+
+    def observe(self, batch: Batch, risk: Tensor, name: str) -> None:
         self._calls += 1
         if self._calls % _EVERY:
             return
@@ -70,10 +75,15 @@ class CollapseWatch:
             return None
         classes = max(self.classes or round(math.exp(min(mean, 20))), 2)
         chance = math.log(classes)
-        if abs(mean / chance - 1) > _NEAR or risk < chance * (1 - _PROGRESS):
+        mean, risk = mean / chance, risk / chance
+        self._highest = max(self._highest, risk)
+        if abs(mean - 1) > _NEAR or risk < 1 - _PROGRESS:
             self._stuck = []
             return None
-        self._stuck = [*self._stuck[1 - _PATIENCE :], [mean / chance, risk / chance]]
-        first, last = self._stuck[0], self._stuck[-1]
-        falling = any(then - now > _PROGRESS for then, now in zip(first, last, strict=True))
-        return classes if len(self._stuck) == _PATIENCE and not falling else None
+        self._stuck = [*self._stuck[-_PATIENCE_IF_UNTRAINED:], [mean, risk]]
+        flattened = risk < max(mean + _CLEAR, self._highest - _CLEAR)
+        patience = _PATIENCE if flattened else _PATIENCE_IF_UNTRAINED
+        if len(self._stuck) < patience:
+            return None
+        then = self._stuck[-patience]
+        return None if max(then[0] - mean, then[1] - risk) > _PROGRESS else classes

@@ -47,7 +47,7 @@ def unreduced(criterion: Criterion) -> Criterion:
     criterion = getattr(criterion, "_orig_mod", criterion)  # What torch.compile wraps.
     if not isinstance(criterion, nn.Module) or getattr(criterion, "reduction", "none") == "none":
         return criterion
-    if isinstance(criterion, torch.jit.ScriptModule):
+    if isinstance(criterion, getattr(torch.jit, "ScriptModule", ())):
         raise TypeError(
             "criterion is scripted, which fixes its reduction. Pass the unscripted module, or "
             'script it with reduction="none".'

@@ -70,7 +70,8 @@ class WorstGroupLoss(nn.Module):
         wide = wide_dtype(torch.get_default_device())
         for name in ("log_weights", "means", "appearances", "interval", "idle"):
             self.register_buffer(name, torch.zeros(self.num_groups, dtype=wide))
-        self.register_buffer("variance", torch.zeros((), dtype=wide))
+        # Not a scalar, since torch.compile drops writes to a double-precision one.
+        self.register_buffer("variance", torch.zeros(1, dtype=wide))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         return super()._apply(without_narrowing(fn), recurse)

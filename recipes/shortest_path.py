@@ -24,6 +24,8 @@ class Config:
     Args:
         tail: The share of costliest walks.
         limit: The most that their mean cost may be.
+        loose_limit: A second limit, under which more than `tail` of the walks have a cost. Under
+            the first, fewer do, so the VaR is 0 and the CVaR is the mean cost over `tail`.
         steps: Iterations for each policy.
         frontier: Further limits for the direct search, whose results draw the frontier.
         search_steps: The most iterations of each direct search.
@@ -34,6 +36,7 @@ class Config:
     steps: int = 3000
     frontier: tuple[float, ...] = (1.0, 8.0, 10.0, 12.0, 15.0, 30.0)
     search_steps: int = 100
+    loose_limit: float = 15.0
 
 
 QUICK = {"steps": 30, "frontier": [], "search_steps": 3}
@@ -98,47 +101,59 @@ def draw_routes(axes: Any, env: HazardGrid, policy: TabularPolicy, seed: int) ->
     axes.set(xticks=[], yticks=[])
 
 
+def make_trainer(
+    name: str, env: HazardGrid, tail: float, limit: float, seed: int
+) -> PolicyGradient | CVaRConstrained:
+    policy = TabularPolicy(env.num_states, env.num_actions)
+    shared: dict[str, Any] = {"tail": tail, "validation_episodes": 0, "seed": seed}
+    if name == "unconstrained":
+        return PolicyGradient(env, policy, MeanLoss(), episodes=256, **shared)
+    method: Any = "sa" if name == "sa" else "minibatch"
+    return CVaRConstrained(env, policy, limit=limit, method=method, **shared)
+
+
 def main(config: Config, run: Run) -> Results:
     env = HazardGrid()
-    title = f"Walks from S to G. Digits are costs, whose CVaR may be {config.limit:g}"
-    *maps, multipliers, risks, frontier = run.panels(title, 3, rows=2)
-    shared: dict[str, Any] = {"tail": config.tail, "validation_episodes": 0}
-    modules: dict[str, PolicyGradient | CVaRConstrained] = {}
-    for name in ("unconstrained", "sa", "minibatch"):
-        policy = TabularPolicy(env.num_states, env.num_actions)
-        shared["seed"] = run.seed(name)
-        if name == "unconstrained":
-            modules[name] = PolicyGradient(env, policy, MeanLoss(), episodes=256, **shared)
-        else:
-            shared["method"] = name
-            modules[name] = CVaRConstrained(env, policy, limit=config.limit, **shared)
+    title = "Walks from S to G. Digits are costs, whose CVaR is limited"
+    *maps, multipliers, risks, quantiles, frontier = run.panels(title, 4, rows=2)
+    limits = dict.fromkeys(("unconstrained", "sa", "minibatch"), config.limit)
+    limits["loose"] = config.loose_limit
 
     results = {}
-    for (name, module), axes, color in zip(modules.items(), maps, ("C0", "C1", "C2"), strict=True):
+    for index, ((name, limit), axes) in enumerate(zip(limits.items(), maps, strict=True)):
+        module, color = make_trainer(name, env, config.tail, limit, run.seed(name)), f"C{index}"
         history = run.fit(name, module, config.steps)
         assert isinstance(module.policy, TabularPolicy)
         mean, risk = (each.item() for each in exact(env, module.policy, config.tail))
-        results[name] = {"mean": mean, "cost_cvar": risk, "limit": config.limit}
+        costs, chances = (each.detach() for each in env.distribution(module.policy, cost=True))
+        var = RF.value_at_risk(costs, config.tail, weights=chances).item()
+        results[name] = {"mean": mean, "cost_var": var, "cost_cvar": risk, "limit": limit}
         draw_routes(axes, env, module.policy, run.seed("routes"))
-        axes.set_title(name)
+        axes.set_title(name if name == "unconstrained" else f"{name}, limit {limit:g}")
+        quantiles.step(costs, 1 - chances.cumsum(0), color, where="post", label=name)
         frontier.plot(risk, mean, "o", color=color, label=name)
         if name != "unconstrained":
             multipliers.plot(*history["train/multiplier"], color, label=name)
             risks.plot(*history["train/cost_cvar"], color, label=name)
 
     def search() -> dict[float, list[float]]:
-        limits = sorted({config.limit, *config.frontier})
-        return {each: direct_search(env, config.tail, each, config.search_steps) for each in limits}
+        wanted = sorted({*limits.values(), *config.frontier})
+        return {each: direct_search(env, config.tail, each, config.search_steps) for each in wanted}
 
     best = run.once("direct_search", search)
-    run.note("The direct search has mean {:.4g} at cost_cvar {:.4g}".format(*best[config.limit]))
-    means, costs = zip(*best.values(), strict=True)
-    frontier.plot(costs, means, "k.-", lw=0.8, zorder=1, label="direct search")
-    frontier.axvline(config.limit, c="k", ls=":", label="limit")
+    for limit in sorted({*limits.values()}):
+        if limit in best:  # A resumed run may have searched under other limits.
+            run.note("The direct search has mean {:.4g} at cost_cvar {:.4g}".format(*best[limit]))
+        frontier.axvline(limit, c="k", ls=":")
+        risks.axhline(limit, c="k", ls=":")
+    means, cvars = zip(*best.values(), strict=True)
+    frontier.plot(cvars, means, "k.-", lw=0.8, zorder=1, label="direct search")
     frontier.set(title="Frontier", xlabel="CVaR of the cost", ylabel="mean return")
     multipliers.set(title="Multiplier", xlabel="iteration")
-    risks.axhline(config.limit, c="k", ls=":", label="limit")
-    risks.set(title="Measured CVaR of the cost", xlabel="iteration", ylim=(0, 3 * config.limit))
-    for axes in (multipliers, risks, frontier):
+    top = 2 * max(limits.values())
+    risks.set(title="Measured CVaR of the cost", xlabel="iteration", ylim=(0, top))
+    quantiles.axhline(config.tail, c="k", ls=":", label="tail")
+    quantiles.set(title="Chance of a higher cost", xlabel="cost", xlim=(0, 45))
+    for axes in (multipliers, risks, quantiles, frontier):
         axes.legend()
     return results

@@ -14,7 +14,10 @@ TABLES = {
     "portfolio": (["equal_weight", "cvar", "linear_program"], ["train_cvar", "test_cvar"]),
     "betting": (["risk_neutral", "cvar", "optimum"], MEAN_AND_CVAR),
     "tetris": (["risk_neutral", "cvar"], MEAN_AND_CVAR),
-    "shortest-path": (["unconstrained", "sa", "minibatch"], ["mean", "cost_cvar", "limit"]),
+    "shortest-path": (
+        ["unconstrained", "sa", "minibatch", "loose"],
+        ["mean", "cost_var", "cost_cvar", "limit"],
+    ),
 }
 
 

@@ -23,7 +23,7 @@ docs: .venv/.dev
 benchmark: .venv/.dev
 	$(BIN)/pip install -q cma noisyopt
 	$(BIN)/pip install -q --no-deps pfhedge
-	for name in losses memory tetris optimizers shortcut estimators intervals coverage replications scale; do \
+	for name in losses memory tetris optimizers shortcut constraints estimators intervals coverage replications scale; do \
 		$(BIN)/python -m tests.benchmarks.$$name || exit 1; done
 
 check-install:

@@ -6,6 +6,7 @@ nav:
   - losses.md
   - metrics.md
   - training.md
+  - constraints.md
   - environments.md
   - optimizers.md
   - estimators.md

@@ -33,12 +33,25 @@ def constraint():
     return RiskConstraint(RockafellarUryasevLoss(0.2), limit=0.5)
 
 
+def released_multiplier(state, limit):
+    """Format 1 kept it in units of the objective's and the risk's absolute values."""
+    unit = max(state["_dual.risk_scale"], abs(limit))
+    return float(state["_dual.dual"] * state["_dual.objective_scale"] / unit)
+
+
 @each_format
 @each_trainer
 def test_a_checkpoint_opens_whole_and_trains_on(folder, name):
     module, path = make(name, seed=9), folder / f"{name}.ckpt"
     module.load_state_dict(load(path)["state_dict"])
-    assert_close(module.state_dict(), load(path)["state_dict"], rtol=0, atol=0)
+    stored, loaded = load(path)["state_dict"], module.state_dict()
+    if "_dual.dual" in stored:
+        assert module.multiplier.item() == pytest.approx(released_multiplier(stored, module.limit))
+        stored, loaded = (
+            {key: value for key, value in each.items() if not key.startswith("_dual.")}
+            for each in (stored, loaded)
+        )
+    assert_close(loaded, stored, rtol=0, atol=0)
     fit(module, 6, ckpt_path=path)
     assert module.iteration == 6
     assert_close(module.policy.logits, load(folder / "states.pt")["next"][name], atol=1e-3, rtol=0)

@@ -1,7 +1,10 @@
 import pytest
 import torch
+from torch.testing import assert_close
 
-from torchrisk import CVaRLoss, GCVaRLoss, MeanLoss, RiskConstraint, RockafellarUryasevLoss
+from tests.constrained_problems import Allocation
+from torchrisk import CPTLoss, CVaRLoss, GCVaRLoss, MeanLoss, RiskConstraint, RockafellarUryasevLoss
+from torchrisk.functional import CPTPreferences
 
 NORMAL_CVAR = 1.7550  # At tail 0.1.
 
@@ -16,9 +19,8 @@ def train(parameters, loss, steps=1500):
     return torch.stack(tail[steps // 2 :]).mean(0)
 
 
-@pytest.mark.parametrize(
-    ("kind", "scale"), [(CVaRLoss, 1), (CVaRLoss, 1e4), (RockafellarUryasevLoss, 1)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "scale"), [(CVaRLoss, 1e4), (RockafellarUryasevLoss, 1)])
 def test_pathwise_constraint_binds(kind, scale):
     """The largest position whose normal loss has a CVaR of at most 2."""
     position = torch.tensor(0.1, requires_grad=True)
@@ -31,6 +33,7 @@ def test_pathwise_constraint_binds(kind, scale):
     assert constraint.multiplier.item() == pytest.approx(1 / NORMAL_CVAR / scale, rel=0.2)
 
 
+@pytest.mark.slow
 def test_likelihood_ratio_constraint_on_rewards():
     """The lowest location whose worst tenth still averages -1."""
     location = torch.tensor(2.0, requires_grad=True)
@@ -45,18 +48,76 @@ def test_likelihood_ratio_constraint_on_rewards():
     assert train([location], loss).item() == pytest.approx(NORMAL_CVAR - 1, abs=0.03)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("optimizer", [torch.optim.SGD, torch.optim.Adam])
+def test_no_origin_or_unit_changes_the_path(optimizer):
+    plain, *others = (
+        Allocation(1, units).solve(optimizer, 150)
+        for units in (((1, 0), (1, 0)), ((1, 1e3), (1e-3, 1)), ((1e3, 0), (1, 1e3)))
+    )
+    free = Allocation(1).tables[0]
+    for other in others:
+        assert (other - plain).norm() < 0.01 * (free - plain).norm()
+
+
+@pytest.mark.slow
+def test_an_objective_that_starts_at_its_own_optimum_gives_way():
+    problem = Allocation(0)
+    excess, closed = problem.score(problem.solve(torch.optim.SGD, 1300))
+    assert abs(excess) < 0.02
+    assert closed > 0.95
+
+
+def multiplier_after(constraint, batches, **options):
+    for index, batch in enumerate(batches):
+        constraint(torch.tensor(index % 2 + 1000.0), batch, **options)
+    assert constraint.multiplier > 0
+    return constraint.multiplier
+
+
+def test_masked_samples_are_no_part_of_the_unit():
+    batches = torch.randn(5, 20)
+    padded = torch.cat([batches, torch.tensor([1e6, torch.nan]).expand(5, 2)], 1)
+    plain = multiplier_after(RiskConstraint(CVaRLoss(0.5), 0.1), batches)
+    weights = (torch.arange(22) < 20).float()
+    assert_close(
+        multiplier_after(RiskConstraint(CVaRLoss(0.5), 0.1), padded, weights=weights), plain
+    )
+
+
+def test_a_prospect_is_measured_from_its_reference():
+    batches = torch.randn(5, 20, dtype=torch.float64)
+    risks = [CPTLoss(CPTPreferences(reference=each), maximize=True) for each in (0.0, 1000.0)]
+    plain = multiplier_after(RiskConstraint(risks[0], 1.0), batches)
+    assert_close(multiplier_after(RiskConstraint(risks[1], 1.0), batches + 1000), plain)
+
+
+def test_half_precision_leaves_the_statistics_whole():
+    batches = torch.randn(5, 20)
+    plain = multiplier_after(RiskConstraint(CVaRLoss(0.5), 0.1), batches)
+    assert multiplier_after(RiskConstraint(CVaRLoss(0.5), 0.1).bfloat16(), batches) == plain
+
+
 def test_the_multiplier_moves_only_on_finite_training_batches():
     constraint, one = RiskConstraint(CVaRLoss(0.5), limit=1.0), torch.tensor(1.0)
     constraint(one, torch.full((4,), 0.5))
-    constraint(one, torch.full((4,), torch.nan))
-    constraint.eval()(one, torch.full((4,), 9.0))
+    constraint(2 * one, torch.full((4,), torch.nan))
+    constraint(torch.nan * one, torch.full((4,), 9.0))
+    constraint.eval()(2 * one, torch.full((4,), 9.0))
     assert (constraint.multiplier, constraint.violation) == (0, 8)
-    constraint.train()(one, torch.full((4,), 9.0))
+    constraint.train()(2 * one, torch.full((4,), 9.0))
     assert constraint.multiplier > 0
 
 
-def test_a_limit_that_stays_violated_warns():
-    constraint = RiskConstraint(CVaRLoss(0.5), limit=1.0)
-    with pytest.warns(UserWarning, match="limit is not met"):
-        losses = [constraint(torch.tensor(1.0), torch.full((4,), 2.0)) for _ in range(1100)]
-    assert losses[-1].isfinite()
+def test_a_limit_that_stays_violated_warns_whatever_the_origin(device, monkeypatch):
+    monkeypatch.setattr("torchrisk.nn._multiplier._PATIENCE", 100)
+    constraint = RiskConstraint(CVaRLoss(0.5, maximize=True), limit=1001.0).to(device)
+    one, rewards = torch.ones((), device=device), torch.full((4,), 1000.0, device=device)
+
+    def train_and_evaluate():
+        losses = [constraint(one, rewards) for _ in range(110)]
+        constraint.eval()
+        return losses[-1]
+
+    with pytest.warns(UserWarning, match="about 1 beyond limit=1001"):
+        assert train_and_evaluate().isfinite()

@@ -1,116 +1,36 @@
 """A limit on a risk, enforced through a Lagrange multiplier."""
 
-import warnings
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchrisk._checks import check_number, check_type
-from torchrisk._device import on_host
+from torchrisk._device import at_least_float32, on_host
 from torchrisk._distributed import mean_over_processes
 from torchrisk.nn._base import RiskLoss
+from torchrisk.nn._losses import CPTLoss
 
-_SMOOTHING = 0.1
-_TREND_SMOOTHING = 0.005
-_SCALE_SMOOTHING = 0.02
-_GROSS_VIOLATION = 0.25
-_PATIENCE = 1000
-_TOLERANCE = 0.05
-
-
-class Multiplier(nn.Module):
-    """The dual side of one constraint, `risk <= limit`. `RiskConstraint` gives the equations."""
-
-    dual: Tensor
-    updates: Tensor
-    objective_scale: Tensor
-    risk_scale: Tensor
-    recent: Tensor
-    trend: Tensor
-    streak: Tensor
-
-    def __init__(self, limit: float, penalty: float, max_multiplier: float) -> None:
-        super().__init__()
-        self.limit = check_number("limit", limit)
-        self.penalty = check_number("penalty", penalty, at_least=0)
-        self.max_multiplier = check_number("max_multiplier", max_multiplier, above=0)
-        for name in ("dual", "objective_scale", "risk_scale", "recent", "trend"):
-            self.register_buffer(name, torch.zeros(()))
-        for name in ("updates", "streak"):
-            self.register_buffer(name, torch.zeros((), dtype=torch.long))
-        self._warned = False
-
-    def _risk_unit(self) -> Tensor:
-        unit = self.risk_scale.clamp(min=abs(self.limit))
-        return unit.masked_fill(unit == 0, 1)
-
-    def _exchange_rate(self) -> Tensor:
-        return self.objective_scale.masked_fill(self.objective_scale == 0, 1) / self._risk_unit()
-
-    def value(self) -> Tensor:
-        """The multiplier, in units of objective per unit of risk."""
-        return self.dual * self._exchange_rate()
-
-    def coefficient(self) -> Tensor:
-        """What multiplies the risk's gradient: the multiplier plus the penalty's slope."""
-        augmented = (self.dual + self.penalty * self.recent * (1 + self.dual)).clamp(
-            0, self.max_multiplier
-        )
-        return augmented * self._exchange_rate()
-
-    @torch.no_grad()
-    def update(self, objective: Tensor, risk: Tensor, lr: float) -> None:
-        """One dual step, given the objective's size and the risk, unless either is not finite."""
-        objective, risk = mean_over_processes(torch.stack([objective, risk]).to(self.dual))
-        valid = objective.isfinite() & risk.isfinite()
-
-        def assign(state: Tensor, value: Tensor) -> None:
-            state.copy_(torch.where(valid, value, state))
-
-        assign(self.updates, self.updates + 1)
-        share = 1 / self.updates.to(self.dual.dtype)
-        assign(self.objective_scale, self.objective_scale.lerp(objective.abs(), share))
-        recently = share.clamp(min=_SCALE_SMOOTHING)
-        assign(self.risk_scale, self.risk_scale.lerp(risk.abs(), recently))
-        violation = (risk - self.limit) / self._risk_unit()
-        # The penalty answers a gross violation. Winding the multiplier up too would overshoot.
-        step = lr / (self.recent / _GROSS_VIOLATION).clamp(min=1)
-        assign(self.recent, self.recent.lerp(violation, share.clamp(min=_SMOOTHING)))
-        assign(self.trend, self.trend.lerp(violation, share.clamp(min=_TREND_SMOOTHING)))
-        assign(self.streak, (self.streak + 1) * (self.trend > _TOLERANCE))
-        ascent = self.dual + step * violation * (1 + self.dual)
-        assign(self.dual, ascent.clamp(0, self.max_multiplier))
-        if on_host(self.dual) and self.streak >= _PATIENCE:
-            self.warn_if_violated()
-
-    def warn_if_violated(self) -> None:
-        if self._warned or self.trend <= _TOLERANCE:
-            return
-        self._warned = True
-        risk = self.limit + float(self.trend * self._risk_unit())
-        warnings.warn(
-            f"The risk limit is not met: the risk is about {risk:.4g} against limit="
-            f"{self.limit:.4g} after {int(self.updates)} steps. The limit may be infeasible; "
-            "raise it, or train for longer.",
-            stacklevel=2,
-        )
+# Pickles of format 1 look for `Multiplier` here.
+from torchrisk.nn._multiplier import Exchange, Multiplier, distance_from
 
 
 class RiskConstraint(nn.Module):
     """Minimise a loss while a risk stays under a limit, in any training loop.
 
     Each call in training mode takes one dual step, as batch normalisation updates its statistics,
-    so no second optimizer is needed. With `v = (risk - limit) / risk_unit`:
+    so no second optimizer is needed. With `v = (risk - limit) / unit`:
 
-        dual <- clamp(dual + dual_lr * (1 + dual) * v, 0, max_multiplier)
-        slope = max(0, dual + penalty * (1 + dual) * smoothed v)
-        gradient = d objective + slope * unit ratio * d risk
+        multiplier <- max(0, multiplier + dual_lr * (rate + multiplier) * v)
+        slope = max(0, multiplier + penalty * (rate + multiplier) * smoothed v)
+        gradient = d objective + slope * d risk
 
     This is the augmented Lagrangian, with steps that grow with the multiplier so that a large one
-    is reached quickly. They shrink in proportion once the smoothed `v` passes 1/4. `risk_unit` is
-    the larger of `|limit|` and the recent mean of `|risk|`, and the unit ratio is the running mean
-    of `|objective|` over it, so rescaling either signal changes nothing. A limit that stays
-    violated for 1,000 steps gives a warning.
+    is reached quickly. They shrink in proportion once the smoothed `v` passes 1/4. `unit` is the
+    recent mean distance of the samples from the limit, and `rate` is the objective's recent spread
+    over the risk's, lowered if the multiplier settles far below it. So neither signal's origin or
+    unit matters. A limit that stays violated by 5% of `unit` for 1,000 steps gives a warning: on an
+    accelerator, at the next `eval()`.
 
     Args:
         risk: The measure to limit. It must reduce to a scalar.
@@ -119,7 +39,7 @@ class RiskConstraint(nn.Module):
         dual_lr: The step size of the multiplier.
         penalty: The weight of the quadratic penalty. 0 gives plain dual ascent, which cycles when
             the best policy is randomised.
-        max_multiplier: The upper end of the projection, in the scale-free units above.
+        max_multiplier: The upper end of the projection, as a multiple of the highest `rate`.
 
     Examples:
         >>> from torchrisk import CVaRLoss
@@ -147,12 +67,13 @@ class RiskConstraint(nn.Module):
         self.limit = check_number("limit", limit)
         self.dual_lr = check_number("dual_lr", dual_lr, at_least=0)
         self._dual = Multiplier(-limit if risk.maximize else limit, penalty, max_multiplier)
+        self._exchange = Exchange()
         self.register_buffer("violation", torch.zeros(()), persistent=False)
 
     @property
     def multiplier(self) -> Tensor:
         """The Lagrange multiplier, in units of objective per unit of risk."""
-        return self._dual.value()
+        return self._dual.price.clone()
 
     def forward(
         self,
@@ -169,11 +90,16 @@ class RiskConstraint(nn.Module):
         for name, value in (("objective", objective), ("risk", risk)):
             if value.ndim != 0:
                 raise ValueError(f"{name} must give a scalar, got shape {list(value.shape)}")
-        violation = risk - self._dual.limit
+        violation = at_least_float32(risk) - self._dual.limit
         # The coefficient comes from earlier batches, so its noise is independent of the gradient's.
         coefficient = self._dual.coefficient()
         if self.training:
-            self._dual.update(objective.detach(), risk.detach(), self.dual_lr)
+            # A prospect, or a caller's own measure such as a variance, is not on the samples' axis.
+            apart = (
+                isinstance(self.risk, CPTLoss) or type(self.risk).measure is not RiskLoss.measure
+            )
+            distances = distance_from(None if apart else self.limit, samples, weights, log_ratio)
+            self._step(objective, violation, *distances)
         self.violation.copy_(violation.detach())
         # The risk's own parameters, such as a threshold, must learn while the limit is slack too.
         own = [parameter for parameter in self.risk.parameters() if parameter.requires_grad]
@@ -184,6 +110,30 @@ class RiskConstraint(nn.Module):
             )
             objective = objective + (fit - fit.detach())
         return objective + coefficient * violation
+
+    def _step(self, objective: Tensor, *others: Tensor) -> None:
+        values = torch.stack([each.detach().to(self._dual.price) for each in (objective, *others)])
+        values = mean_over_processes(values)
+        worth = self._exchange.update(values[:2], self._dual, movable=objective.requires_grad)
+        self._dual.update(values[1], values[2] / values[3], worth, self.dual_lr)
+        if on_host(values):
+            self._dual.warn_if_violated(self.limit, patient=True)
+
+    def train(self, mode: bool = True) -> Self:
+        # A step never waits for an accelerator, but a change of mode can afford to.
+        if self.training and not mode and not self.violation.is_meta:
+            self._dual.warn_if_violated(self.limit, patient=True)
+        return super().train(mode)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        if prefix + "_dual.dual" in state_dict:  # Format 1.
+            state_dict.update(Exchange().state_dict(prefix=prefix + "_exchange."))
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        if "_exchange" not in self._modules:  # Format 1.
+            self._exchange = Exchange().to(self._dual.price)
 
     def extra_repr(self) -> str:
         return f"limit={self.limit}"

@@ -1,6 +1,7 @@
 """Lightning modules that train a policy in place. `Trainer().fit` needs no data."""
 
 from torchrisk.training._constrained import CVaRConstrained
+from torchrisk.training._constrained_ppo import CVaRConstrainedPPO
 from torchrisk.training._importance import ImportanceSampling
 from torchrisk.training._policy_gradient import CVaRSGD, PolicyGradient
 from torchrisk.training._ppo import PPO, CVaRPPO
@@ -10,6 +11,7 @@ from torchrisk.training._stall import StalledTailWarning
 __all__ = [
     "PPO",
     "CVaRConstrained",
+    "CVaRConstrainedPPO",
     "CVaRPPO",
     "CVaRSGD",
     "ImportanceSampling",

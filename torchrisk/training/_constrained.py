@@ -1,8 +1,11 @@
 """Prashanth's policy gradients under a limit on the CVaR of a cost."""
 
+import inspect
 import warnings
+from abc import ABC
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
+from statistics import median_low
 from typing import Any, Literal
 
 import torch
@@ -10,17 +13,19 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 import torchrisk.functional as RF
-from torchrisk._checks import check_choice, check_count, check_number
+from torchrisk._checks import check_choice, check_number
 from torchrisk._projection import Bounds, Projection
-from torchrisk._schedules import PowerSchedule, Schedule, value_at
-from torchrisk.envs import Env, TabularMDP
-from torchrisk.functional._recursion import Recursion
-from torchrisk.nn import GCVaRLoss, MeanLoss
-from torchrisk.nn._constraint import Multiplier
+from torchrisk._schedules import PowerSchedule, Schedule, check_sizes, value_at
+from torchrisk.envs import Env
+from torchrisk.estimators._recursion import Recursion
+from torchrisk.nn._multiplier import Multiplier
 from torchrisk.policies import Policy
 from torchrisk.rollout import Episodes
+from torchrisk.rollout._compiled import Compile
 from torchrisk.rollout._gradients import trainable
-from torchrisk.training._base import gather_episodes
+from torchrisk.rollout._rollout import check_pair
+from torchrisk.training._constrained_ppo import CVaRConstrainedPPO
+from torchrisk.training._cost_limit import CostLimit, mean_of
 from torchrisk.training._gradient import GradientModule
 from torchrisk.training._importance import ImportanceSampling, Sampler, costs_of
 
@@ -30,6 +35,16 @@ _DECAY_OFFSET = 500
 _BATCH_GROWTH = PowerSchedule(256, 0.5, offset=_DECAY_OFFSET)
 _AVERAGE_WEIGHTS = PowerSchedule(1.0, 4.0)
 _WARMUP_STEPS = 200
+_KEPT_THRESHOLDS = 9
+_NOT_FOR_PPO = (
+    "episodes",
+    "optimizer",
+    "averaging",
+    "importance_sampling",
+    "entropy",
+    "bounds",
+    "projection",
+)
 
 
 def _policy_step(start: float, iteration: int) -> float:
@@ -38,7 +53,7 @@ def _policy_step(start: float, iteration: int) -> float:
     return decayed * min(iteration / _WARMUP_STEPS, 1.0)
 
 
-class CVaRConstrained(GradientModule):
+class CVaRConstrained(CostLimit, GradientModule, ABC):
     """Maximises the mean return while the CVaR of the episode's cost stays under a limit.
 
     The policy descends `-mean return + multiplier * CVaR(cost)`, and the multiplier follows the
@@ -51,25 +66,33 @@ class CVaRConstrained(GradientModule):
         policy: The policy, which is trained in place.
         tail: The probability mass of the costliest episodes.
         limit: The most that their mean cost may be.
-        method: "minibatch" (PG-CVaR-mB) takes VaR and CVaR from each growing batch. "sa"
-            (PG-CVaR-SA) tracks them recursively, and so works from one episode a step.
+        method: "minibatch" (PG-CVaR-mB) takes VaR and CVaR from its growing batches. "sa"
+            (PG-CVaR-SA) tracks them recursively, and so works from one episode a step. "ppo" has
+            critics, for networks and long episodes. It makes a `CVaRConstrainedPPO`, and refuses
+            `episodes`, `optimizer` and the options from `averaging` to `projection`.
         episodes: Episodes an iteration on each process, or a schedule. None is 256, which grows
             under "minibatch".
         lr: The policy's step size or its schedule. None warms up to the policy's `default_lr`,
-            then decays.
+            then decays, unless the optimizer or a scheduler comes from elsewhere.
         optimizer: As for `PolicyGradient`.
         dual_lr: The multiplier's step size or its schedule. None decays from 0.06.
         penalty: The augmented Lagrangian's weight. 0 is the paper's plain dual ascent.
-        max_multiplier: The upper end of the multiplier's projection, in scale-free units.
-        averaging: The weight of each iterate in the average that the policy holds for validation
-            and after training. "auto" is `n ** 4`. None keeps the last iterate.
+        max_multiplier: As for `RiskConstraint`.
+        averaging: The weight of each iterate in the average that the policy holds for validation,
+            in checkpoints and after training. "auto" is `n ** 4`. None keeps the last iterate.
         importance_sampling: Over-sample costly episodes.
         entropy: As for `PolicyGradient`.
         bounds: As for `PolicyGradient`.
         projection: As for `PolicyGradient`.
         validation_episodes: Episodes for each validation. 0 turns it off.
         seed: None draws one from the global generator.
+        env_steps: Under "ppo", the environment steps to train for.
+        compile: As for `rollout`.
     """
+
+    # The default step size, if it applies, and the value that it last gave the optimizer.
+    _default_lr: Callable[[int], float] | None = None
+    _lr_given: float | None = None
 
     def __init__(
         self,
@@ -78,7 +101,7 @@ class CVaRConstrained(GradientModule):
         *,
         tail: float,
         limit: float,
-        method: Literal["minibatch", "sa"] = "minibatch",
+        method: Literal["minibatch", "sa", "ppo"] = "minibatch",
         episodes: Schedule | None = None,
         lr: Schedule | None = None,
         optimizer: Callable[..., Optimizer] | None = None,
@@ -92,17 +115,28 @@ class CVaRConstrained(GradientModule):
         projection: Projection | None = None,
         validation_episodes: int = 1000,
         seed: int | None = None,
+        env_steps: int | None = None,
+        compile: Compile = False,
     ) -> None:
-        check_choice("method", method, ("minibatch", "sa"))
-        if isinstance(env, TabularMDP) and env.costs is None:
-            raise ValueError("env must have costs to constrain, got costs=None")
+        check_choice("method", method, ("minibatch", "sa", "ppo"))
+        if method == "ppo":
+            raise ValueError(
+                f"method must not be 'ppo' in a subclass such as {type(self).__name__}; "
+                "subclass CVaRConstrainedPPO instead"
+            )
+        if env_steps is not None:
+            raise ValueError(
+                f"env_steps needs method='ppo', got method={method!r}; "
+                "give the trainer max_steps instead"
+            )
         if episodes is None:
             episodes = _BATCH_GROWTH if method == "minibatch" else 256
-        first = value_at(episodes, 1) if callable(episodes) else check_count("episodes", episodes)
-        if lr is None and optimizer is None and isinstance(policy, Policy):
+        check_sizes("episodes", episodes)
+        first, default_lr = value_at(episodes, 1), None
+        if lr is None and optimizer is None:
             # A handful of episodes gives a noisy direction, which needs shorter steps.
-            start = policy.default_lr * min(1.0, (first / 64) ** 0.4)
-            lr = partial(_policy_step, start)
+            lr = check_pair(env, policy).default_lr * min(1.0, (first / 64) ** 0.4)
+            default_lr = partial(_policy_step, lr)
         if optimizer is None:
             # Momentum adds lag to the loop through the multiplier, which makes it ring.
             optimizer = partial(torch.optim.Adam, betas=(0.5, 0.99))
@@ -118,93 +152,72 @@ class CVaRConstrained(GradientModule):
             projection=projection,
             validation_episodes=validation_episodes,
             seed=seed,
+            compile=compile,
         )
+        self._default_lr = default_lr
         self.method = method
         if dual_lr is None:
             dual_lr = PowerSchedule(0.06, -_DUAL_DECAY, offset=_DECAY_OFFSET)
-        check_number("dual_lr", value_at(dual_lr, 1), at_least=0)
-        self._dual_lr = dual_lr
-        self._dual = Multiplier(limit, penalty, max_multiplier)
+        self._set_limit(Multiplier(limit, penalty, max_multiplier), dual_lr)
         if isinstance(averaging, str):
             check_choice("averaging", averaging, ("auto",))
         self._averaging = _AVERAGE_WEIGHTS if isinstance(averaging, str) else averaging
-        self._mean = MeanLoss(maximize=True)
-        self._cvar = GCVaRLoss(tail, maximize=False)
         # Large batches can afford long steps, and an estimate that lags makes the policy swing.
         self._recursion = Recursion(
             tail, decay=(_VAR_DECAY, _CVAR_DECAY), warmup=1, decay_offset=max(4 * tail * first, 1)
         )
-        self._progress.update(
-            saw_cost=False, holds_average=False, recently_truncated=0.0, spread=0.0, unit=0.0
-        )
+        self._progress.update(holds_average=False, recently_truncated=0.0)
         if importance_sampling:
             self._sampler = Sampler(importance_sampling, env, cost=True)
 
-    @property
-    def limit(self) -> float:
-        """The limit on the cost's CVaR."""
-        return self._dual.limit
+    @wraps(__init__, assigned=())  # Tools that read the class's signature look here first.
+    def __new__(cls, *args: Any, **options: Any) -> Any:
+        if cls is not CVaRConstrained or options.pop("method", None) != "ppo":
+            return super().__new__(cls)
+        parameters = inspect.signature(cls.__init__).parameters
+        for name in _NOT_FOR_PPO:
+            if name in options and options.pop(name) != parameters[name].default:
+                raise ValueError(f"{name} must be left out when method='ppo'")
+        return CVaRConstrainedPPO(*args, **options)
 
-    @property
-    def multiplier(self) -> Tensor:
-        """The Lagrange multiplier, in units of return per unit of cost."""
-        return self._dual.value()
+    def _batch_estimates(self, batch: Episodes, costs: Tensor) -> tuple[float, Tensor]:
+        """The VaR, as the median of the latest batches', and the CVaR."""
+        own = float(RF.value_at_risk(costs, self.tail, log_ratio=batch.log_ratio))
+        earlier = self._progress.get("thresholds", [])
+        self._progress["thresholds"] = [own, *earlier][:_KEPT_THRESHOLDS]
+        threshold = median_low(earlier or [own])
+        return threshold, self._cvar_from(threshold, batch)
 
-    def _minibatch_terms(self, batch: Episodes, costs: Tensor) -> tuple[Tensor, Tensor, Any]:
-        objective = self._mean(batch.returns, batch.log_prob, log_ratio=batch.log_ratio)
-        risk = self._cvar(costs, batch.log_prob, log_ratio=batch.log_ratio)
-        return objective, risk, RF.value_at_risk(costs, self.tail, log_ratio=batch.log_ratio)
-
-    def _sa_terms(
-        self, batch: Episodes, costs: Tensor, baseline: float
-    ) -> tuple[Tensor, Tensor, Any]:
+    def _recursive_estimates(self, batch: Episodes, costs: Tensor) -> tuple[float, Tensor]:
         before = self._recursion
         if "recursion" in self._progress:
             before = before.unpacked(self._progress["recursion"])
         after = before.updated(costs, batch.log_ratio)
         self._progress["recursion"] = after.pack()
-        # Earlier episodes set the threshold and baseline, so one episode gives a true gradient.
-        threshold = (before if before.count else after).threshold
-        score = batch.log_prob - batch.log_prob.detach()
-        if batch.log_ratio is not None:
-            score = score * batch.log_ratio.exp()
-        objective = -((batch.returns - baseline) * score).mean() - baseline
-        risk = ((costs - threshold).clamp(min=0) * score).mean() / self.tail + after.cvar
-        return objective, risk, threshold
+        return (before if before.count else after).threshold, costs.new_tensor(after.cvar)
+
+    def _centred(self, name: str, batch: Episodes, values: Tensor) -> Tensor:
+        """Less the mean of earlier episodes, so that even one episode gives a true gradient."""
+        values = values - self._progress.setdefault(name, float(values.mean()))
+        self._follow(name, self._progress[name] + float(mean_of(batch, values)), len(values))
+        return values
 
     def _loss(self, local: Episodes, batch: Episodes) -> Tensor:
-        progress, costs = self._progress, costs_of(batch)
-        ratio = 1.0 if batch.log_ratio is None else batch.log_ratio.exp()
-        baseline = progress.get("baseline", float(batch.returns.mean()))
-        if self.method == "sa":
-            objective, risk, threshold = self._sa_terms(batch, costs, baseline)
-        else:
-            objective, risk, threshold = self._minibatch_terms(batch, costs)
+        costs = costs_of(batch)
+        estimates = self._recursive_estimates if self.method == "sa" else self._batch_estimates
+        threshold, risk = estimates(batch, costs)
         if self._sampler is not None:
             self._sampler.observe(self, local, batch, threshold)
 
-        loss = objective + self._dual.coefficient() * (risk - self.limit)
-        surprises = ratio * (batch.returns - baseline)
-        rate = max(1 / self.iteration, min(len(costs) / 200, 0.5))
-        progress["spread"] += rate * (float(surprises.abs().mean()) - progress["spread"])
-        # The largest spread is the unit, since a policy that settles on one route has none left.
-        progress["unit"] = max(progress["unit"], progress["spread"])
-        unit = risk.new_tensor(progress["unit"])
-        self._dual.update(unit, risk, value_at(self._dual_lr, self.iteration))
-        progress["baseline"] = baseline + rate * float(surprises.mean())
-        cut_off = float((ratio * batch.truncated).mean())
-        progress["recently_truncated"] += rate * (cut_off - progress["recently_truncated"])
-        progress["saw_cost"] |= batch.costs is not None
-        self._log("train", self._constraint_statistics(risk.detach()))
-        return loss
+        surprises = self._centred("baseline", batch, batch.returns)
+        blame = self._centred("mean_blame", batch, self._blame(costs, threshold))
+        coefficient, excess = self._dual.coefficient(), risk - self.limit
+        score = batch.log_prob - batch.log_prob.detach()
+        loss = mean_of(batch, (coefficient * blame - surprises) * score)
 
-    def _constraint_statistics(self, risk: Tensor) -> dict[str, Tensor | float]:
-        return {"cost_cvar": risk, "violation": risk - self.limit, "multiplier": self.multiplier}
-
-    def _validation_statistics(self, batch: Episodes) -> dict[str, Tensor | float]:
-        batch = gather_episodes(batch)
-        risk = RF.cvar(costs_of(batch), self.tail)
-        return {**self._statistics(batch), **self._constraint_statistics(risk)}
+        self._dual_step(batch, risk, surprises)
+        self._follow("recently_truncated", mean_of(batch, batch.truncated.float()), len(costs))
+        return loss + coefficient * excess - self._progress["baseline"]
 
     def _after_step(self) -> None:
         super()._after_step()
@@ -229,21 +242,80 @@ class CVaRConstrained(GradientModule):
                 parameter.copy_(other)
             progress.update(other=held, holds_average=wanted)
 
+    def _put_average_first(self, state: dict[str, Any], prefix: str) -> None:
+        """Give a state dict's policy the average, so that it plays as a finished run's would."""
+        progress = state.get(prefix + "_extra_state", {})
+        if "other" not in progress or progress["holds_average"]:
+            return
+        averages = dict(zip(trainable(self.policy), progress["other"], strict=True))
+        iterates = {}
+        for name, parameter in self.policy.named_parameters(
+            prefix + "policy", remove_duplicate=False
+        ):
+            if parameter in averages:
+                iterates[parameter], state[name] = state[name].clone(), averages[parameter]
+        other = [iterates[parameter] for parameter in averages]
+        state[prefix + "_extra_state"] = {**progress, "other": other, "holds_average": True}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._put_average_first(checkpoint["state_dict"], "")
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        self._put_average_first(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def configure_optimizers(self) -> Optimizer:
+        optimizer = super().configure_optimizers()
+        self._lr_given = optimizer.param_groups[0]["lr"]
+        return optimizer
+
+    def _schedule_next_step(self) -> None:
+        """Set the default step size ahead of the step, where a monitor reads it.
+
+        It gives way for good to another optimizer, to a scheduler and to a rate set by hand.
+        """
+        if self._default_lr is None or self._lr_given is None:
+            return
+        group = self.trainer.optimizers[0].param_groups[0]
+        if (
+            self.trainer.lr_scheduler_configs
+            or "initial_lr" in group
+            or group["lr"] != self._lr_given
+        ):
+            self._lr_given = None
+        else:
+            self._lr_given = group["lr"] = self._default_lr(self.iteration + 1)
+
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        if self._lr_given is not None and self.iteration:  # A checkpoint restores its own rate.
+            self._lr_given = self.trainer.optimizers[0].param_groups[0]["lr"]
+        self._schedule_next_step()
+
     def on_train_batch_start(self, *args: Any) -> None:
         super().on_train_batch_start(*args)
         self._hold_average(False)
 
+    def on_train_batch_end(self, *args: Any) -> None:
+        super().on_train_batch_end(*args)
+        self._schedule_next_step()
+
     def on_validation_start(self) -> None:
         self._hold_average(True)
 
-    def on_train_end(self) -> None:
+    def on_test_start(self) -> None:
         self._hold_average(True)
-        self._dual.warn_if_violated()
-        if not self._progress["saw_cost"]:
-            warnings.warn("env never gave a cost, so the limit had no effect.", stacklevel=2)
+
+    def on_train_end(self) -> None:
+        self._lr_given = None
+        self._hold_average(True)
+        super().on_train_end()
         if self._progress["recently_truncated"] > 0.01:
             warnings.warn(
                 f"{self._progress['recently_truncated']:.0%} of the latest episodes were cut off "
                 f"by horizon={self.env.horizon}, so their returns and costs are incomplete.",
                 stacklevel=2,
             )
+
+
+CVaRConstrained.register(CVaRConstrainedPPO)

@@ -5,6 +5,7 @@ nav:
   - conventions.md
   - losses.md
   - metrics.md
+  - transformers.md
   - training.md
   - constraints.md
   - environments.md

@@ -54,6 +54,7 @@ _SUBPACKAGES = (
     "policies",
     "rollout",
     "training",
+    "transformers",
 )
 
 

@@ -53,6 +53,7 @@ def test_shared_blocks_and_caches_give_what_two_whole_models_give(models):
         torch.testing.assert_close(got, expected, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_both_objectives_improve_held_out_prompts_at_equal_kl(tmp_path, monkeypatch):
     monkeypatch.setattr(transformers.PreTrainedModel, "from_pretrained", None)  # No download.
     options = [

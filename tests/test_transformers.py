@@ -1,0 +1,200 @@
+"""`TrainerLoss` inside the real `Trainer`, on tiny random models."""
+
+import copy
+import subprocess
+import sys
+
+import pytest
+import torch
+import transformers
+from torch.nn.functional import cross_entropy
+from torch.testing import assert_close
+from transformers.modeling_outputs import CausalLMOutput, MaskedLMOutput
+
+from torchrisk import (
+    CVaRLoss,
+    EntropicRiskLoss,
+    RockafellarUryasevLoss,
+    ThinTailWarning,
+    WorstGroupLoss,
+)
+from torchrisk.transformers import TrainerLoss
+
+SIZES = {"vocab_size": 11, "hidden_size": 8, "num_attention_heads": 2, "num_hidden_layers": 1}
+BERT = {"hidden_dim": 8, "dropout": 0, "attention_dropout": 0, "seq_classif_dropout": 0, **SIZES}
+
+
+def language_model():
+    config = transformers.LlamaConfig(intermediate_size=8, initializer_range=0.5, **SIZES)
+    return transformers.LlamaForCausalLM(config)
+
+
+def classifier():
+    config = transformers.DistilBertConfig(num_labels=3, initializer_range=0.5, **BERT)
+    return transformers.DistilBertForSequenceClassification(config)
+
+
+def texts(count=16, *, prompt=1):
+    """Their labels are padded to different lengths, and the first two have none.
+
+    Some versions of the `Trainer` count the first label, which nothing predicts, in their divisor.
+    """
+    tokens = torch.randint(11, (count, 7))
+    lengths = torch.randint(2, 8, (count, 1)).index_fill(0, torch.arange(2), 0)
+    ignored = (torch.arange(7) < prompt) | (torch.arange(7) >= lengths)
+    return {"input_ids": tokens, "labels": tokens.masked_fill(ignored, -100)}
+
+
+def examples(count=16):
+    return {"input_ids": torch.randint(11, (count, 7)), "labels": torch.arange(count) % 3}
+
+
+@pytest.fixture
+def trainer(tmp_path):
+    class InOrder(transformers.Trainer):
+        def _get_train_sampler(self, *args):
+            return torch.utils.data.SequentialSampler(self.train_dataset)
+
+    def make(model, data, loss=None, accumulation=1):
+        arguments = transformers.TrainingArguments(
+            tmp_path,
+            max_steps=1,
+            per_device_train_batch_size=len(data["labels"]) // accumulation,
+            per_device_eval_batch_size=len(data["labels"]),
+            gradient_accumulation_steps=accumulation,
+            optim="sgd",
+            learning_rate=1,
+            max_grad_norm=0,
+            save_strategy="no",
+            report_to=[],
+            disable_tqdm=True,
+            use_cpu=True,
+        )
+        rows = torch.utils.data.StackDataset(**data)
+        model = copy.deepcopy(model)
+        return InOrder(model, arguments, None, rows, rows, compute_loss_func=loss)
+
+    return make
+
+
+def flat(tensors):
+    return torch.cat([tensor.detach().flatten() for tensor in tensors])
+
+
+def step(trainer):
+    before = flat(trainer.model.parameters())
+    trainer.train()
+    return before - flat(trainer.model.parameters())
+
+
+def token_losses(model, data):
+    logits, labels = model(data["input_ids"]).logits[:, :-1], data["labels"][:, 1:]
+    return cross_entropy(logits.mT, labels, reduction="none"), labels != -100
+
+
+@pytest.mark.parametrize("accumulation", [1, 8])
+@pytest.mark.parametrize("over", ["sequences", "tokens", "examples"])
+def test_at_tail_one_the_step_is_the_trainers_own(trainer, over, accumulation):
+    if over == "examples":
+        model, data, loss = classifier(), examples(), TrainerLoss(CVaRLoss(1), causal=False)
+    else:
+        model, data = language_model(), texts(prompt=0)
+        loss = TrainerLoss(CVaRLoss(1, memory=100), causal=True, over=over)
+    own = step(trainer(model, data))
+    assert own.norm() > 0.1
+    assert_close(step(trainer(model, data, loss, accumulation)), own)
+
+
+@pytest.mark.parametrize("over", ["sequences", "tokens"])
+def test_the_step_is_the_gradient_of_the_tail_with_any_accumulation(trainer, over):
+    model, data = language_model(), texts()
+    losses, live = token_losses(model, data)
+    if over == "sequences":  # Each token stands for its sequence.
+        losses = (losses.sum(1) / live.sum(1).clamp(min=1))[:, None].expand_as(live)
+    ranked = losses[live].sort(descending=True).values
+    shares = (0.3 * len(ranked) - torch.arange(len(ranked))).clamp(0, 1)
+    expected = flat(torch.autograd.grad(ranked @ shares / shares.sum(), model.parameters()))
+
+    loss = TrainerLoss(CVaRLoss(0.3), causal=True, over=over)
+    assert_close(step(trainer(model, data, loss)), expected)
+    copies = {key: value.repeat(4, 1) for key, value in data.items()}
+    assert_close(step(trainer(model, copies, loss, 4)), expected)
+
+
+@pytest.mark.slow
+def test_with_memory_single_sequences_add_up_to_the_step_of_a_large_batch(trainer):
+    model, data = language_model(), texts(64)
+    large = step(trainer(model, data, TrainerLoss(CVaRLoss(0.25), causal=True)))
+    loss = TrainerLoss(CVaRLoss(0.25, memory=62), causal=True)
+    loss(model(data["input_ids"]), data["labels"])
+    assert_close(step(trainer(model, data, loss, 64)), large)
+    assert (step(trainer(model, data)) - large).norm() > 0.5 * large.norm()
+
+
+def test_evaluation_gives_the_plain_mean_and_leaves_the_memory_alone(trainer):
+    model, data = language_model(), texts()
+    loss = TrainerLoss(CVaRLoss(0.1, memory=100), causal=True)
+    losses, live = token_losses(model, data)
+    got = trainer(model, data, loss).evaluate()["eval_loss"]
+    assert got == pytest.approx(losses[live].mean().item(), rel=1e-5)
+    assert not any(value.any() for value in loss.state_dict().values())
+
+
+def test_the_worst_class_gains_weight(trainer):
+    model, data = classifier(), examples(48)
+    loss = TrainerLoss(WorstGroupLoss(3), causal=False)
+    step(trainer(model, data, loss, 2))
+    losses = cross_entropy(model(data["input_ids"]).logits, data["labels"], reduction="none")
+    assert torch.equal(loss.risk.group_weights.argsort(), losses.view(-1, 3).mean(0).argsort())
+
+
+@pytest.mark.parametrize("over", ["sequences", "tokens"])
+def test_half_precision_and_a_batch_without_labels(over, device):
+    loss, labels = TrainerLoss(CVaRLoss(0.5), causal=True, over=over), texts()["labels"].to(device)
+    logits = torch.randn(16, 7, 11, device=device).bfloat16().requires_grad_()
+    assert_close(loss((logits,), labels), loss((logits.float(),), labels))
+    nothing = loss((logits[:2],), labels[:2], num_items_in_batch=0)
+    assert nothing == 0
+    assert not torch.autograd.grad(nothing, logits)[0].any()
+
+
+@pytest.mark.parametrize(
+    ("risk", "causal", "kind", "category", "message"),
+    [
+        (CVaRLoss(0.1), True, CausalLMOutput, ThinTailWarning, "memory=1000"),
+        (EntropicRiskLoss(1), True, CausalLMOutput, ThinTailWarning, "batch of 1 "),
+        (CVaRLoss(1), False, CausalLMOutput, UserWarning, "Pass causal=True"),
+        (CVaRLoss(1), True, MaskedLMOutput, UserWarning, "Pass causal=False"),
+        (CVaRLoss(1), True, lambda **k: {**k, "aux_loss": 1}, UserWarning, "aux_loss"),
+    ],
+)
+def test_what_cannot_be_right_says_so_once(risk, causal, kind, category, message):
+    loss, labels = TrainerLoss(risk, causal=causal), torch.ones(1, 7).long()
+    outputs = kind(logits=torch.randn(1, 7, 11))
+    with pytest.warns(category, match=message) as caught:
+        [loss(outputs, labels) for _ in range(3)]
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("risk", "labels", "message"),
+    [
+        (RockafellarUryasevLoss(0.5), None, "no parameters"),
+        (CVaRLoss(0.5, dim=1), None, "dim=None"),
+        (CVaRLoss(0.5, maximize=True), None, "maximize=False"),
+        (WorstGroupLoss(3), None, "needs classes"),
+        (CVaRLoss(0.5), None, "labels must be given"),
+        (CVaRLoss(0.5), torch.zeros(4), "labels must be classes"),
+        (CVaRLoss(0.5), torch.zeros(5).long(), r"must have shape \[4\]"),
+        (CVaRLoss(0.5), torch.zeros(4).long(), "causal must be False"),
+    ],
+)
+def test_bad_input(risk, labels, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        TrainerLoss(risk, causal=True)((torch.zeros(4, 3),), labels)
+
+
+@pytest.mark.slow
+def test_transformers_is_not_imported():
+    code = "import sys, torchrisk.transformers; sys.exit('transformers' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,5 +1,6 @@
 """An ordinary Lightning classifier on imbalanced digits, made risk-averse by one line."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchrisk.functional as RF
-from torchrisk import CVaRLoss, RiskAverse
+from torchrisk import CVaRLoss, RiskAverse, WorstGroupLoss
 from torchrisk.experiment import Results, Run
 
 
@@ -78,19 +79,21 @@ def scores(model: Classifier, test: TensorDataset, tail: float) -> Tensor:
 def main(config: Config, run: Run) -> Results:
     if config.seeds < 1:
         raise ValueError(f"seeds must be at least 1, got {config.seeds}")
-    criteria = {
-        "mean": nn.CrossEntropyLoss(),
-        "cvar": RiskAverse(nn.CrossEntropyLoss(), CVaRLoss(config.tail)),  # The one line.
+    # Each differs from the first by one line. A new one is made for each model, as it may learn.
+    criteria: dict[str, Callable[[], nn.Module]] = {
+        "mean": nn.CrossEntropyLoss,
+        "cvar": lambda: RiskAverse(nn.CrossEntropyLoss(), CVaRLoss(config.tail)),
+        "worst_group": lambda: RiskAverse(nn.CrossEntropyLoss(), WorstGroupLoss(10)),
     }
     columns = ("mean_loss", "tail_loss", "worst_class_accuracy")
     *panels, digits = run.panels("Digits trained on imbalanced data, tested on balanced", 2, rows=2)
     tables = {}
-    for name, criterion in criteria.items():
+    for name, make_criterion in criteria.items():
         rows = []
         for seed in range(config.seeds):
             torch.manual_seed(run.seed(seed))
             train, test = split(config.imbalance)
-            model = Classifier(criterion)
+            model = Classifier(make_criterion())
             loader = DataLoader(train, min(64, len(train)), shuffle=True, drop_last=True)
             run.fit(f"{name}_{seed}", model, config.steps, loader)
             rows.append(scores(model, test, config.tail))
@@ -101,8 +104,9 @@ def main(config: Config, run: Run) -> Results:
         pairs = torch.stack([table[:, index] for table in tables.values()])
         axes.plot(list(tables), pairs, "o-", color="0.4", lw=0.8)
         axes.set(title=f"{column}, a line for each seed", xlabel="training criterion")
-        changes = ", ".join(f"{change:+.3f}" for change in pairs[1] - pairs[0])
-        run.note(f"{column}, cvar less mean, by seed: {changes}")
+        for name, row in zip(list(tables)[1:], pairs[1:], strict=True):
+            changes = ", ".join(f"{change:+.3f}" for change in row - pairs[0])
+            run.note(f"{column}, {name} less mean, by seed: {changes}")
     digits.set(title="Accuracy", xlabel="digit, from commonest to rarest", xticks=range(10))
     digits.legend()
     return {

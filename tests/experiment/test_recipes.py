@@ -11,6 +11,10 @@ from torchrisk.envs import BettingGame
 
 MEAN_AND_CVAR = ["mean", "cvar"]
 TABLES = {
+    "worst-group": (
+        ["mean", "reweighted", "cvar", "worst_group"],
+        ["accuracy", "worst_class_accuracy"],
+    ),
     "portfolio": (["equal_weight", "cvar", "linear_program"], ["train_cvar", "test_cvar"]),
     "betting": (["risk_neutral", "cvar", "optimum"], MEAN_AND_CVAR),
     "tetris": (["risk_neutral", "cvar"], MEAN_AND_CVAR),

@@ -42,7 +42,7 @@ class Trajectories:
         states: `[episodes, steps + 1, ...]`.
         actions: `[episodes, steps, ...]`.
         returns_so_far: `[episodes, steps]`, before each action.
-        costs_so_far: The same for costs, if the policy `sees_progress`.
+        costs_so_far: The same for costs. A fused rollout may leave it None, which stands for 0.
     """
 
     states: Tensor

@@ -69,7 +69,7 @@ def play(
             states=torch.stack([*states, now["state"]], 1),
             actions=torch.stack(actions, 1),
             returns_so_far=torch.stack(returns, 1),
-            costs_so_far=torch.stack(costs, 1) if policy.sees_progress else None,
+            costs_so_far=torch.stack(costs, 1),
         )
     return Episodes(
         returns=now["returns"],

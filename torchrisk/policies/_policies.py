@@ -108,6 +108,15 @@ class CategoricalPolicy(Policy):
         return self.network(observation)
 
 
+class _Tanh(nn.Tanh):
+    def forward(self, input: Tensor) -> Tensor:
+        # Compiled for a CPU, this form is three times as fast. It loses only the relative
+        # precision of values near 0, which a hidden layer does not need.
+        if torch.compiler.is_compiling() and input.is_cpu and input.dtype == torch.float32:
+            return 2 * torch.sigmoid(2 * input) - 1
+        return input.tanh()
+
+
 class _Perceptron(nn.Sequential):
     def __init__(
         self, observation_size: int, outputs: int, hidden: Sequence[int], return_scale: float | None
@@ -116,7 +125,7 @@ class _Perceptron(nn.Sequential):
         sizes = [inputs, *(check_count("hidden", size) for size in hidden)]
         layers: list[nn.Module] = []
         for before, after in itertools.pairwise(sizes):
-            layers += [nn.Linear(before, after), nn.Tanh()]
+            layers += [nn.Linear(before, after), _Tanh()]
         last = nn.Linear(sizes[-1], outputs)
         with torch.no_grad():  # Start close to uniform, so that every action gets tried.
             last.weight.mul_(0.1)

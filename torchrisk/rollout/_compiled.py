@@ -10,6 +10,7 @@ import itertools
 import types
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -17,6 +18,7 @@ from torch import Tensor
 
 from torchrisk._device import on_host
 from torchrisk._random import Draw, Noise
+from torchrisk.envs._tilts import TransitionTilt
 from torchrisk.rollout._step import Running, Step, Stepped
 
 Compile = bool | dict[str, Any]
@@ -75,26 +77,49 @@ def _pure_step(step: Step, now: Running, draws: tuple[Draw, ...], numbers: list[
     return step(now, _Drawn(draws, numbers, now["live"]))
 
 
+def _traceable(step: Step) -> Step:
+    """torch cannot trace a tensor's bound method, such as a table's `__getitem__`."""
+    if isinstance(step.tilt, TransitionTilt):
+        method: Any = step.tilt.value
+        if isinstance(getattr(method, "__self__", None), Tensor):
+            table, name = method.__self__, method.__name__
+            tilt = replace(step.tilt, value=lambda states: getattr(table, name)(states))
+            return replace(step, tilt=tilt)
+    return step
+
+
+class _Graph:
+    """The compiled step of one kind of rollout."""
+
+    def __init__(self) -> None:
+        self.function: Callable[..., Stepped] | None = None
+        self.failed = False
+
+    def renew(self, options: dict[str, Any]) -> None:
+        # torch allows each code object a few graphs, so unrelated rollouts must not share one.
+        code = _pure_step.__code__.replace(co_name=f"rollout_step_{next(_names)}")
+        function = types.FunctionType(code, globals())
+        self.function = torch.compile(function, **{"fullgraph": True, **options})
+
+
 @functools.lru_cache(maxsize=256)
-def _graphs(*kind: Any) -> dict[str, Callable[..., Stepped] | None]:
-    """Holds the compiled step of this kind of rollout, or None once it has failed to compile."""
-    return {}
+def _graph_of(*kind: Any) -> _Graph:
+    return _Graph()
 
 
-def _compile(options: dict[str, Any]) -> Callable[..., Stepped]:
-    # torch allows each code object a few graphs, so unrelated rollouts must not share one.
-    code = _pure_step.__code__.replace(co_name=f"rollout_step_{next(_names)}")
-    return torch.compile(types.FunctionType(code, globals()), **{"fullgraph": True, **options})
+def _out_of_graphs(error: Exception) -> bool:
+    # The class differs between torch's releases.
+    return "RecompileLimit" in type(error).__name__
 
 
 class CompiledStep:
     """Stands in for a `Step` during one batch of episodes."""
 
     def __init__(self, step: Step, options: Compile) -> None:
-        self._step = step
+        self._step = _traceable(step)
         self._options = options if isinstance(options, dict) else {}
         self._draws: tuple[Draw, ...] | None = None
-        self._slot: dict[str, Callable[..., Stepped] | None] = {}
+        self._graph: _Graph | None = None
 
     def __call__(self, now: Running, noise: Noise) -> Stepped:
         if self._draws is None:
@@ -102,23 +127,19 @@ class CompiledStep:
             stepped = self._step(now, noting)
             self._draws = tuple(noting.draws)
             return stepped
-        first = not self._slot
-        if first:
-            self._find_graph(now)
-        graph = self._slot["graph"]
-        if graph is None:
+        first = self._graph is None
+        graph = self._graph = self._graph or self._find_graph(now)
+        if graph.failed:
             return self._step(now, noise)
         numbers = [noise._draw(draw) for draw in self._draws]
-        if first:
-            for tensor in (*now.values(), *numbers):
-                torch._dynamo.maybe_mark_dynamic(tensor, 0)
         try:
-            after, action, info = graph(self._step, now, self._draws, numbers)
-        except (
-            torch._dynamo.exc.TorchDynamoException,
-            torch._dynamo.exc.FailOnRecompileLimitHit,
-        ) as error:
-            self._give_up(str(error).strip().split("\n")[0])
+            after, action, info = self._run(graph, now, numbers, first)
+        except Exception as error:
+            if not (
+                _out_of_graphs(error) or isinstance(error, torch._dynamo.exc.TorchDynamoException)
+            ):
+                raise
+            self._give_up(graph, str(error).strip().split("\n")[0].rstrip("."))
             return self._step(now, _Unused(noise, self._draws, numbers))
         if on_host(action):
             return after, action, info
@@ -126,28 +147,43 @@ class CompiledStep:
         after = {name: tensor.clone() for name, tensor in after.items()}
         return after, action.clone(), None if info is None else info.clone()
 
-    def _find_graph(self, now: Running) -> None:
+    def _run(self, graph: _Graph, now: Running, numbers: list[Tensor], first: bool) -> Stepped:
+        assert graph.function is not None
+        if not first:
+            return graph.function(self._step, now, self._draws, numbers)
+        for tensor in (*now.values(), *numbers):
+            torch._dynamo.maybe_mark_dynamic(tensor, 0)
+        try:
+            return self._run(graph, now, numbers, first=False)
+        except Exception as error:
+            if not _out_of_graphs(error):
+                raise
+        # Earlier environments with other settings have used up the allowance.
+        graph.renew(self._options)
+        return self._run(graph, now, numbers, first=False)
+
+    def _find_graph(self, now: Running) -> _Graph:
         step = self._step
-        self._slot = _graphs(
+        graph = _graph_of(
             type(step.env),
             type(step.policy),
             type(step.tilt),
             step.greedy,
             step.scored,
             step.forward is step.policy,
-            repr(self._options),
+            *map(repr, self._options.items()),
             *((name, x.shape[1:], x.dtype, x.device) for name, x in now.items()),
             *(x.shape for x in (*step.policy.parameters(), *step.env.buffers())),
         )
-        if self._slot:
-            return
-        if getattr(step.env, "compilable", True):
-            self._slot["graph"] = _compile(self._options)
-        else:
-            self._give_up("its steps are not tensor operations")
+        if graph.function is None and not graph.failed:
+            if step.env.compilable:
+                graph.renew(self._options)
+            else:
+                self._give_up(graph, "its steps are not tensor operations")
+        return graph
 
-    def _give_up(self, reason: str) -> None:
-        self._slot["graph"] = None
+    def _give_up(self, graph: _Graph, reason: str) -> None:
+        graph.failed = True
         warnings.warn(
             f"A step of {type(self._step.env).__name__} and {type(self._step.policy).__name__} "
             f"cannot be compiled as one graph, so it is played eagerly: {reason}. Keep `step` and "

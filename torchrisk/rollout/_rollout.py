@@ -35,12 +35,13 @@ def _waves(count: int, most: int | None) -> list[int]:
     return [min(most, count - done) for done in range(0, count, most)]
 
 
+@torch.no_grad()
 def _serve(
     env: Env, wrapper: Policy, request: RolloutRequest, compile: Compile, scored: bool = True
 ) -> Episodes:
     """Play without a graph, by the environment's fused rollout or else step by step."""
     policy, tilt = unwrap(wrapper), request.tilt
-    fused = env.fused_rollout(policy, request) if hasattr(env, "fused_rollout") else None
+    fused = env.fused_rollout(policy, request)
     if fused is not None:
         return _check_fused(env, request, fused)
     if isinstance(tilt, TransitionTilt) and tilt.value is None:

@@ -17,7 +17,7 @@ from torchrisk.policies._distributions import ActionDistribution, Categorical, C
 from torchrisk.policies._network import Network
 
 _FIRST_STD = 0.6
-_OWN, _S0, _PEAK = 0.3, 0.0, 0.5
+_OWN_SHARE = 0.3  # Of an ordered action's own logit, so that the peak learns first.
 
 
 def _counts(name: str, values: Sequence[int]) -> list[int]:
@@ -116,10 +116,7 @@ class NetworkPolicy(Policy):
         if self.ordered:
             peak, sharpness, own = output.split([1, 1, self._output_shape[0]], 1)
             levels = torch.linspace(-1, 1, own.shape[1], dtype=own.dtype, device=own.device)
-            return (
-                _OWN * own
-                - (_S0 + sharpness).clamp(max=10).exp() * (levels - _PEAK * peak).square()
-            )
+            return _OWN_SHARE * own - sharpness.clamp(max=10).exp() * (levels - peak / 2).square()
         if self._bounds is None:
             return output.unflatten(1, self._output_shape)
         return torch.stack([output, self.log_std.expand_as(output)], 1)

@@ -11,13 +11,14 @@ from torchrisk._device import wide_dtype
 from torchrisk._distributed import gather, mean_over_processes
 from torchrisk.policies._network import Network, Pace
 from torchrisk.training._steps import Steps
-from torchrisk.training._utility import Utility, blurred_utility
+from torchrisk.training._utility import Utility, blurred_utility, hopeful
 
 _MEMORY = 4096
 _TAIL_EPISODES = 20
 _RATE = 0.1
-_WIDE, _NARROW, _SHARP_AT = 0.5, 0.3, 0.4
-_LEAST_SIZE = 0.1
+_WIDE, _NARROW, _SHARP_AT = 0.3, 0.15, 0.7
+_HOPE_ENDS = 0.25
+_LEAST_SIZE, _EVENING = 0.1, 0.75
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Lesson:
 
     Attributes:
         advantages: For each step, how much its action raised the utility, in the risk's units.
-        sizes: For each step, how large the advantages in its state usually are.
+        sizes: For each step, between its state's usual size of advantages and the batch's.
         loss: The critic's own loss, given some of the steps and their rows.
     """
 
@@ -121,7 +122,11 @@ class Critic(nn.Module):
         narrow = _NARROW * self._unit(0) / max(self.tail * episodes, 1) ** 0.5
         blur = wide * (narrow / wide) ** min(done / _SHARP_AT, 1)
         totals, target = self.totals(), self.pace_in(self.network).target
-        return blurred_utility(influence, totals, blur.to(totals), target.to(totals))
+        utility = blurred_utility(influence, totals, blur.to(totals), target.to(totals))
+        if self.cost or done >= _HOPE_ENDS:
+            return utility
+        hope = (1 - done / _HOPE_ENDS) ** 2
+        return hopeful(utility, (totals - target).float(), hope, self._unit(0).float())
 
     def _lead(self, steps: Steps) -> Tensor:
         return self.pace_in(self.network).lead(self._so_far(steps), steps.inputs[3]).float()
@@ -158,4 +163,4 @@ class Critic(nn.Module):
             errors = torch.stack([excess, 0.3 * (log_size.exp() - seen[rows])], 1)
             return ((errors * prediction).sum(1) / usual[rows]).mean()
 
-        return Lesson(advantages, usual * size, loss)
+        return Lesson(advantages, usual**_EVENING * size, loss)

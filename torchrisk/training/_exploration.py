@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-SETTLES_AT = 0.85
+SETTLES_AT = 0.7
 _STIFFNESS = 20.0
-_BONUS = 0.06
-_PENALTY = 0.05
+_BONUS = 0.02
+_PENALTY = 0.6
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Exploration:
             return cls(None, 0.0)
         if left > 0:
             return cls(first_floor * left - deficit, _BONUS * (1 - trace) * left)
-        return cls(None, -_PENALTY * (done - SETTLES_AT) / (1 - SETTLES_AT))
+        return cls(None, -_PENALTY * (1 - trace) ** 2 * (done - SETTLES_AT) / (1 - SETTLES_AT))
 
     def loss(self, shares: Tensor) -> Tensor:
         loss = -self.bonus * shares

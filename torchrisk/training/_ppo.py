@@ -38,9 +38,9 @@ class PPO(ProximalModule):
         clip: How far a probability ratio may move from 1 before it stops counting.
         discount: Shortens how far advantages look ahead, and leaves the return as it is. None
             rises from 0.99 to 1 over the run.
-        gae_lambda: None looks ahead a 24th of the mean episode, and is at most 0.95.
+        gae_lambda: None looks ahead a tenth of the mean episode, within 0.2 to 0.95.
         exploration: The floor under each state's entropy at the start, as a share of a uniform
-            policy's. It is gone at 85% of the run. 0 leaves the entropy alone.
+            policy's. It is gone at 70% of the run. 0 leaves the entropy alone.
         tail: The tail that is logged. None is the risk's own, or 0.05.
         validation_episodes: Episodes for each validation. 0 turns it off.
         seed: None draws one from the global generator.
@@ -55,12 +55,12 @@ class PPO(ProximalModule):
         *,
         env_steps: int | None = None,
         batch_steps: int | None = None,
-        epochs: int = 4,
+        epochs: int = 3,
         lr: Schedule | None = None,
         clip: float = 0.2,
         discount: float | None = None,
         gae_lambda: float | None = None,
-        exploration: float = 0.75,
+        exploration: float = 0.7,
         tail: float | None = None,
         validation_episodes: int = 100,
         seed: int | None = None,

@@ -31,8 +31,8 @@ _CRITIC_LR = 2e-3
 _MAX_GRADIENT_NORM = 1.0
 _MOST_KL = 0.04
 _FIRST_LEAK = 0.01
-_LOOKAHEADS_AN_EPISODE = 24
-_MOST_TRACE = 0.95
+_LOOKAHEADS_AN_EPISODE = 10
+_LEAST_TRACE, _MOST_TRACE = 0.2, 0.95
 
 Lessons = Sequence[tuple[Tensor | float, Lesson]]
 """Each critic's lesson, with the weight of its utility in what the policy maximises."""
@@ -61,12 +61,12 @@ class ProximalModule(BudgetedModule):
         *,
         env_steps: int | None = None,
         batch_steps: int | None = None,
-        epochs: int = 4,
+        epochs: int = 3,
         lr: Schedule | None = None,
         clip: float = 0.2,
         discount: float | None = None,
         gae_lambda: float | None = None,
-        exploration: float = 0.75,
+        exploration: float = 0.7,
         validation_episodes: int = 100,
         **options: Any,
     ) -> None:
@@ -137,7 +137,7 @@ class ProximalModule(BudgetedModule):
         if self._gae_lambda is not None:
             return self._gae_lambda
         length = self._progress["length"]
-        return min(length / (length + _LOOKAHEADS_AN_EPISODE), _MOST_TRACE)
+        return min(max(1 - _LOOKAHEADS_AN_EPISODE / length, _LEAST_TRACE), _MOST_TRACE)
 
     def _exploration_now(self) -> Exploration:
         deficit, floor = self._progress["deficit"], self._exploration

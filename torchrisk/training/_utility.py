@@ -19,10 +19,15 @@ class Utility:
     knots: Tensor
     heights: Tensor
 
+    def slopes(self) -> Tensor:
+        return self.heights.diff() / self.knots.diff()
+
+    def piece(self, totals: Tensor) -> Tensor:
+        return torch.searchsorted(self.knots[1:-1], totals.contiguous())
+
     def __call__(self, totals: Tensor) -> Tensor:
-        piece = torch.searchsorted(self.knots[1:-1], totals.contiguous())
-        slopes = self.heights.diff() / self.knots.diff()
-        return self.heights[piece] + slopes[piece] * (totals - self.knots[piece])
+        piece = self.piece(totals)
+        return self.heights[piece] + self.slopes()[piece] * (totals - self.knots[piece])
 
 
 def _quantiles(ordered: Tensor, levels: Tensor) -> Tensor:
@@ -67,3 +72,17 @@ def blurred_utility(
     knots = torch.cat([sharp.knots[0] - reach.flip(0), sharp.knots, sharp.knots[-1] + reach])
     heights = sharp(knots.unsqueeze(1) + noise).mean(1) - sharp(noise).mean()
     return _through(knots.float(), heights.float(), 1e-5 * knots.abs().max().float())
+
+
+def hopeful(utility: Utility, totals: Tensor, hope: float, unit: Tensor) -> Utility:
+    """The utility with its slopes drawn towards their mean over the totals, as `hope` nears 1.
+
+    A policy that is careful from the start settles for whatever it can make sure of first. Totals
+    far above 0, in `unit`s, count as their logarithm, so that no jackpot takes over.
+    """
+    knots, slopes = utility.knots, utility.slopes()
+    usual = slopes[utility.piece(totals)].mean()
+    far = knots[:-1].relu() / unit
+    slopes = slopes.clamp(hope * usual * (1 + far.square()).rsqrt(), usual / hope)
+    heights = torch.nn.functional.pad((slopes * knots.diff()).cumsum(0), (1, 0))
+    return Utility(knots, heights - Utility(knots, heights)(knots.new_zeros(1)))

@@ -23,6 +23,5 @@ if __name__ == "__main__":
         ours = torch.tensor([(run.value_at_risk, run.cvar) for run in runs])
         ratios = torch.tensor([plain(name, tail) for _ in range(RUNS)]).var(0) / ours.var(0)
         covered = sum(low < cvar < high for low, high in (run.cvar_interval for run in runs))
-        # The strangles' reference is itself a simulation, too rough to judge an interval by.
-        coverage = "" if name == "strangles" else f"{covered / RUNS:.1%}"
+        coverage = f"{covered / RUNS:.1%}"
         print(f"| {name} | {tail} | {ratios[0]:.3g} | {ratios[1]:.3g} | {coverage} |", flush=True)

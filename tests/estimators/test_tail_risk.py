@@ -12,13 +12,14 @@ from torchrisk import CVaRLoss
 from torchrisk.estimators import HeavyTailWarning, estimate_tail_risk, register_esscher
 
 NORMAL = D.Normal(0.0, 1.0)
+# By quadrature, and for the strangles by convolving the five payoffs on a grid of cents.
 EXACT = {
     ("put", 0.05): (24.6192, 30.3829),
     ("put", 0.01): (34.0683, 38.1951),
     ("put", 0.005): (37.2178, 40.8932),
-    ("strangles", 0.05): (223.3, 305.9),
-    ("strangles", 0.01): (357.2, 431.9),
-    ("strangles", 0.005): (410.4, 482.9),
+    ("strangles", 0.05): (223.19, 305.647),
+    ("strangles", 0.01): (356.88, 431.577),
+    ("strangles", 0.005): (410.19, 482.504),
     ("nig_call", 0.05): (87.980, 213.557),
     ("nig_call", 0.01): (248.296, 513.493),
     ("nig_call", 0.005): (362.635, 731.078),

@@ -1,18 +1,19 @@
 """A favourable bet, staked for the best mean and for the best CVaR, beside the exact optimum."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 import torchrisk.functional as RF
-from torchrisk import GCVaRLoss, MeanLoss
+from torchrisk import MeanLoss
 from torchrisk.envs import BettingGame
 from torchrisk.experiment import Results, Run
+from torchrisk.optim import LinearSchedule
 from torchrisk.policies import TabularPolicy
 from torchrisk.rollout import rollout
-from torchrisk.training import CVaRSGD, PolicyGradient
+from torchrisk.training import CVaRPPO, CVaRSGD, PolicyGradient
 
 
 @dataclass(frozen=True)
@@ -21,12 +22,13 @@ class Config:
 
     Args:
         tail: The share of worst games.
-        first_tail: The tail that CVaR training starts from. See `NarrowingCVaRSGD`.
-        steps: Iterations for each policy.
+        first_tail: The tail that CVaRSGD starts from.
+        steps: Iterations for each of the two tables.
         episodes: Games an iteration.
         lr: Adam's step size, which falls to nothing over the last fifth.
         entropy: The first entropy bonus. Without one, the CVaR policy settles early and badly.
         test_episodes: Fresh games for the results.
+        env_steps: Bets for CVaRPPO, which trains a network with its defaults.
     """
 
     tail: float = 0.2
@@ -36,9 +38,10 @@ class Config:
     lr: float = 0.1
     entropy: float = 3.0
     test_episodes: int = 400_000
+    env_steps: int = 1_000_000
 
 
-QUICK = {"steps": 30, "episodes": 256, "test_episodes": 5000}
+QUICK = {"steps": 30, "episodes": 256, "test_episodes": 5000, "env_steps": 4000}
 
 
 class Rounds(BettingGame):
@@ -46,26 +49,6 @@ class Rounds(BettingGame):
 
     def observe(self, state: Tensor) -> Tensor:
         return state[:, 1].long().clamp(max=self.horizon - 1)
-
-
-class NarrowingCVaRSGD(CVaRSGD):
-    """Trains on a wider tail at first.
-
-    The gradient ignores games above the VaR, so a policy that secures a modest gain stays there.
-    Coming from a wider tail, it aims high and lowers its sights instead.
-    """
-
-    def __init__(
-        self, env: BettingGame, policy: TabularPolicy, config: Config, **options: Any
-    ) -> None:
-        super().__init__(env, policy, **options)
-        self.config = config
-
-    def on_train_batch_start(self, *args: Any) -> None:
-        super().on_train_batch_start(*args)
-        left = max(1 - self.iteration / (0.7 * self.config.steps), 0)
-        tail = self.tail + left * max(self.config.first_tail - self.tail, 0)
-        self.risk = GCVaRLoss(tail, maximize=True)
 
 
 def optimum(env: BettingGame, tail: float) -> dict[str, float]:
@@ -104,36 +87,52 @@ def optimum(env: BettingGame, tail: float) -> dict[str, float]:
     return {"mean": float(plain - tied) / 1e-8 - env.tokens, "cvar": float(best) - env.tokens}
 
 
-def main(config: Config, run: Run) -> Results:
-    env = Rounds()
-
+def table_trainer(name: str, config: Config, seed: int) -> PolicyGradient:
     def lr(step: int) -> float:
         return config.lr * min(1, max(5 * (1 - step / config.steps), 0) + 0.02)
 
     def entropy(step: int) -> float:
         return config.entropy * max(1 - step / (0.85 * config.steps), 0) ** 2
 
+    env = Rounds()
+    policy = TabularPolicy(env.horizon, env.num_actions, return_bins=range(-15, 30))
+    options: dict = {"episodes": config.episodes, "lr": lr, "entropy": entropy, "seed": seed}
+    if name == "risk_neutral":
+        return PolicyGradient(env, policy, MeanLoss(maximize=True), tail=config.tail, **options)
+    # The gradient ignores games above the VaR, so a policy that secures a modest gain stays there.
+    # Coming from a wider tail, it aims high and lowers its sights instead.
+    first = max(config.first_tail, config.tail)
+    tail = LinearSchedule(first, config.tail, math.ceil(0.7 * config.steps))
+    return CVaRSGD(env, policy, tail=tail, **options)
+
+
+def main(config: Config, run: Run) -> Results:
+    env = BettingGame()
+    torch.manual_seed(run.seed("network"))
+    modules: dict[str, PolicyGradient | CVaRPPO] = {
+        name: table_trainer(name, config, run.seed(name)) for name in ("risk_neutral", "cvar")
+    }
+    modules["ppo"] = CVaRPPO(
+        env, env.make_policy(), tail=config.tail, env_steps=config.env_steps, seed=run.seed("ppo")
+    )
+
     curves, spread, stakes = run.panels("Six bets, each won 80% of the time, from 16 tokens", 3)
     results = {}
-    for name, color in (("risk_neutral", "C0"), ("cvar", "C1")):
-        policy = TabularPolicy(env.horizon, env.num_actions, return_bins=range(-15, 30))
-        options: dict = {"episodes": config.episodes, "lr": lr, "entropy": entropy}
-        options.update(tail=config.tail, seed=run.seed(name))
-        if name == "cvar":
-            module: PolicyGradient = NarrowingCVaRSGD(env, policy, config, **options)
-        else:
-            module = PolicyGradient(env, policy, MeanLoss(maximize=True), **options)
-        history = run.fit(name, module, config.steps)
-
+    for (name, module), color in zip(modules.items(), ("C0", "C1", "C2"), strict=True):
+        history = run.fit(name, module, None if name == "ppo" else config.steps)
         with torch.no_grad():
-            games = rollout(env, policy, config.test_episodes, seed=run.seed("test"), record=True)
+            games = rollout(
+                module.env, module.policy, config.test_episodes, seed=run.seed("test"), record=True
+            )
         returns, steps = games.returns, games.trajectories
         results[name] = {
             "mean": float(returns.mean()),
             "cvar": -float(RF.cvar(-returns, config.tail)),
         }
 
-        curves.plot(*history["train/cvar"], color, label=name)
+        iterations, cvars = history["train/cvar"]
+        games_each = module.episodes_played / module.iteration
+        curves.plot([games_each * step for step in iterations], cvars, color, label=name)
         spread.ecdf(returns[:20_000], color=color, label=name)
         assert steps is not None
         last = games.lengths == env.horizon
@@ -142,7 +141,9 @@ def main(config: Config, run: Run) -> Results:
     results["optimum"] = optimum(env, config.tail)
 
     curves.axhline(results["optimum"]["cvar"], c="k", ls="--", label="optimum")
-    curves.set(xlabel="iteration", ylabel=f"mean gain of the worst {config.tail:.0%}")
+    curves.set(
+        xscale="log", xlabel="games played", ylabel=f"mean gain of the worst {config.tail:.0%}"
+    )
     spread.axhline(config.tail, c="k", ls=":", label="tail")
     spread.set(xscale="symlog", xlabel="gain", ylabel="share of games with no more")
     stakes.set(xscale="log", xlabel="wealth before the last bet", ylabel="share staked")

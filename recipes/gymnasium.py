@@ -1,7 +1,7 @@
 """Risk-neutral against CVaR training on any Gymnasium environment."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import gymnasium
 import torch
@@ -12,10 +12,11 @@ from torchrisk.envs import GymnasiumEnv
 from torchrisk.experiment import Results, Run
 from torchrisk.policies import GaussianPolicy, MLPPolicy, Policy, TabularPolicy
 from torchrisk.rollout import rollout
-from torchrisk.training import PolicyGradient
+from torchrisk.training import PPO, CVaRConstrained, CVaRPPO, PolicyGradient
 
 # Rewards for the goal, a hole and any other step. Crossing pays on average, but not in the tail.
 LAKE = {"success_rate": 0.8, "reward_schedule": (10, -10, 0.1), "max_episode_steps": 20}
+Method = Literal["risk_neutral", "cvar", "ppo", "cvar_ppo"]
 
 
 @dataclass(frozen=True)
@@ -27,11 +28,15 @@ class Config:
         env_options: Arguments of gymnasium.make. By default FrozenLake's holes cost 10.
         horizon: The most steps in an episode, if the environment has no limit of its own.
         tail: The share of worst episodes.
-        steps: Iterations for each policy.
+        steps: Iterations for each policy gradient, to which the next three also apply.
         episodes: Episodes an iteration.
         lr: Adam's step size. The default suits the kind of policy.
         entropy: The first entropy bonus, which fades out.
         test_episodes: Fresh episodes for the results.
+        methods: Which to train. risk_neutral and cvar are policy gradients, which suit only small
+            environments; ppo and cvar_ppo suit any.
+        env_steps: Environment steps for each PPO method.
+        limit: Also train PPO with the CVaR of an episode's info["cost"] held to this.
     """
 
     env: str = "FrozenLake-v1"
@@ -43,9 +48,12 @@ class Config:
     lr: float | None = None
     entropy: float = 0.02
     test_episodes: int = 5000
+    methods: tuple[Method, ...] = ("risk_neutral", "cvar", "ppo", "cvar_ppo")
+    env_steps: int = 300_000
+    limit: float | None = None
 
 
-QUICK = {"steps": 5, "episodes": 32, "test_episodes": 100}
+QUICK = {"steps": 5, "episodes": 32, "test_episodes": 100, "env_steps": 1500}
 
 
 def make_policy(env: GymnasiumEnv) -> Policy:
@@ -54,56 +62,84 @@ def make_policy(env: GymnasiumEnv) -> Policy:
     indexed = isinstance(observations, gymnasium.spaces.Discrete)
     if isinstance(actions, gymnasium.spaces.Box):
         return GaussianPolicy(1 if indexed else size, choices)
+    if not isinstance(actions, gymnasium.spaces.Discrete):
+        return env.make_policy()
     return TabularPolicy(size, choices) if indexed else MLPPolicy(size, choices)
 
 
-def main(config: Config, run: Run) -> Results:
+def make_env(config: Config) -> GymnasiumEnv:
     options = config.env_options
     if options is None:
         options = LAKE if config.env == "FrozenLake-v1" else {}
     try:
         env = GymnasiumEnv(config.env, horizon=config.horizon, **options)
-    except (gymnasium.error.Error, TypeError) as error:
+    except (gymnasium.error.Error, TypeError, ModuleNotFoundError) as error:
         raise ValueError(f"env {config.env!r} cannot be made: {error}") from None
+    if config.limit is not None and rollout(env, env.make_policy(), 8, seed=0).costs is None:
+        raise ValueError(f"limit needs costs, but {config.env!r} gives no info['cost']")
+    return env
 
-    means, cvars, spread = run.panels(config.env, 3)
-    risks = {"risk_neutral": MeanLoss(), "cvar": GCVaRLoss(config.tail, maximize=True)}
-    results = {}
-    for name, risk in risks.items():
-        torch.manual_seed(run.seed("network"))
-        policy = make_policy(env)
-        module = PolicyGradient(
+
+def make_trainer(name: str, env: GymnasiumEnv, config: Config, seed: int) -> Any:
+    options: dict[str, Any] = {"tail": config.tail, "validation_episodes": 0, "seed": seed}
+    if name in ("risk_neutral", "cvar"):
+        return PolicyGradient(
             env,
-            policy,
-            risk,
+            make_policy(env),
+            GCVaRLoss(config.tail, maximize=True) if name == "cvar" else MeanLoss(),
             episodes=config.episodes,
             lr=config.lr,
             entropy=lambda step: config.entropy * max(1 - 1.5 * step / config.steps, 0),
-            tail=config.tail,
-            validation_episodes=0,
-            seed=run.seed(name),
+            **options,
         )
-        history = run.fit(name, module, config.steps)
+    options.update(env=env, policy=env.make_policy(), env_steps=config.env_steps)
+    if name == "constrained":
+        assert config.limit is not None
+        return CVaRConstrained(limit=config.limit, method="ppo", **options)
+    return CVaRPPO(**options) if name == "cvar_ppo" else PPO(risk=MeanLoss(), **options)
+
+
+def main(config: Config, run: Run) -> Results:
+    names = list(dict.fromkeys(config.methods)) + ([] if config.limit is None else ["constrained"])
+    if not names:
+        raise ValueError("methods must name at least one method, got none")
+    env = make_env(config)
+    means, cvars, spread, *of_costs = run.panels(config.env, 3 if config.limit is None else 4)
+    results = {}
+    for name in names:
+        torch.manual_seed(run.seed("network"))
+        module = make_trainer(name, env, config, run.seed(name))
+        history = run.fit(
+            name, module, config.steps if isinstance(module, PolicyGradient) else None
+        )
         # In batches, since each episode in play needs an environment of its own.
         with torch.no_grad():
             batches = [
-                rollout(env, policy, len(batch), seed=run.seed("test", int(batch[0]))).returns
+                rollout(env, module.policy, len(batch), seed=run.seed("test", int(batch[0])))
                 for batch in torch.arange(config.test_episodes).split(config.episodes)
             ]
-        returns = torch.cat(batches)
+        returns = torch.cat([batch.returns for batch in batches])
         results[name] = {
             "mean": float(returns.mean()),
             "cvar": -float(RF.cvar(-returns, config.tail)),
         }
-        means.plot(*history["train/mean"], label=name)
-        cvars.plot(*history["train/cvar"], label=name)
+        if config.limit is not None:
+            costs = torch.cat([0 * b.returns if b.costs is None else b.costs for b in batches])
+            results[name]["cost_cvar"] = float(RF.cvar(costs, config.tail))
+            of_costs[0].ecdf(costs, complementary=True, label=name)
+        for axes, key in ((means, "train/mean"), (cvars, "train/cvar")):
+            iterations, values = history[key]
+            axes.plot([step / module.iteration for step in iterations], values, label=name)
         spread.ecdf(returns, label=name)
     env.close()
 
-    means.set(title="Mean return", xlabel="iteration")
-    cvars.set(title=f"Mean of the worst {config.tail:.0%}", xlabel="iteration")
+    means.set(title="Mean return", xlabel="share of training")
+    cvars.set(title=f"Mean of the worst {config.tail:.0%}", xlabel="share of training")
     spread.axhline(config.tail, c="k", ls=":", label="tail")
     spread.set(title="Fresh episodes", xlabel="return", ylabel="share with no more")
-    for axes in (means, cvars, spread):
+    for axes in of_costs:
+        axes.axvline(config.limit, c="k", ls="--", label="limit on the tail's mean")
+        axes.set(title="Their costs", xlabel="cost", ylabel="share with more")
+    for axes in (means, cvars, spread, *of_costs):
         axes.legend()
     return results

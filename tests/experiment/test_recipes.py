@@ -16,7 +16,7 @@ TABLES = {
         ["accuracy", "worst_class_accuracy"],
     ),
     "portfolio": (["equal_weight", "cvar", "linear_program"], ["train_cvar", "test_cvar"]),
-    "betting": (["risk_neutral", "cvar", "optimum"], MEAN_AND_CVAR),
+    "betting": (["risk_neutral", "cvar", "ppo", "optimum"], MEAN_AND_CVAR),
     "tetris": (["risk_neutral", "cvar"], MEAN_AND_CVAR),
     "shortest-path": (
         ["unconstrained", "sa", "minibatch", "loose"],

@@ -22,6 +22,7 @@ from torchrisk.experiment._run import Run, is_first_process
 
 _EXTRA_OF = {
     "gymnasium": "gym",
+    **dict.fromkeys(["Box2D", "pygame"], "lander"),
     **dict.fromkeys(["tokenizers", "transformers"], "transformers"),
     **dict.fromkeys(["babel", "openpyxl"], "recipes"),
     **dict.fromkeys(["pandas", "plotnine", "scipy", "skfolio", "sklearn"], "recipes"),

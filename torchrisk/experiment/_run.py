@@ -94,18 +94,24 @@ class Run:
         return path, self._mode == "resume" and path.exists()
 
     def fit(
-        self, stage: str, module: LightningModule, steps: int, data: Any = None, **options: Any
+        self,
+        stage: str,
+        module: LightningModule,
+        steps: int | None,
+        data: Any = None,
+        **options: Any,
     ) -> History:
         """Train a module for `steps` steps, and return what it logged.
 
         Args:
             stage: A name of its own within the run.
             module: The module, which is trained in place.
-            steps: The number of optimizer steps.
+            steps: The number of optimizer steps, or None for a module that stops by itself.
             data: The training dataloader, if the module has none.
             **options: Arguments of `lightning.Trainer`. The command's `--trainer.*` override them.
         """
-        steps = check_count("steps", self._trainer.get("max_steps", steps))
+        steps = self._trainer.get("max_steps", steps)
+        steps = -1 if steps is None else check_count("steps", steps)
         path, resumes = self._checkpoint(stage)
 
         def save(trainer: Trainer) -> None:
@@ -117,6 +123,7 @@ class Run:
         options = {
             "accelerator": "cpu",
             "max_steps": steps,
+            "max_epochs": -1,
             "log_every_n_steps": max(steps // _POINTS_PER_CURVE, 1),
             "logger": CSVLogger(self._folder / _folder.LOGS, name=stage),
             "default_root_dir": self._folder / _folder.LOGS,

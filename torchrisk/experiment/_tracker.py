@@ -30,7 +30,7 @@ class Tracker(Callback):
     def on_train_start(self, trainer: Trainer, *args: Any) -> None:
         self._bar = tqdm(
             desc=self._name,
-            total=trainer.max_steps,
+            total=trainer.max_steps if trainer.max_steps > 0 else None,
             initial=trainer.global_step,
             unit="step",
             mininterval=0.2 if sys.stderr.isatty() else 15,

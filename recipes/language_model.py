@@ -87,6 +87,8 @@ QUICK = {"download": False, "steps": 4, "lr": 0.01, "kl": 0.3, "tokens": 3, "tes
 
 
 class Tuner(LightningModule):
+    penalty: Tensor
+
     def __init__(
         self, writer: Writer, judge: Judge, risk: RiskLoss, config: Config, run: Run
     ) -> None:

@@ -42,7 +42,7 @@ _Loader.add_implicit_resolver(
     "tag:yaml.org,2002:float", re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), "-+.0123456789"
 )
 # Options are plain data, so a date stays as it was typed.
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_scalar)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda loader, node: node.value)
 # Around keys and values, where text copied from a web page has no-break spaces.
 _LAYOUT = re.compile(r"^[\s-]+|\s*:\s+|\s+(?=#|$)", re.MULTILINE)
 

@@ -126,10 +126,10 @@ def read_column(cells: dict[int, Any], order: DateOrder | None, notes: list[str]
     if len(set(map(tuple, columns.values()))) > 1:
         tidy = {o: d for o, d in columns.items() if sorted(d) in (d, d[::-1])}
         if len(set(map(tuple, tidy.values()))) != 1:
-            columns = tidy or columns
-            for (line, cell), *each in zip(cells.items(), *columns.values(), strict=True):
-                if len(set(each)) > 1:
-                    raise _ambiguous(f"line {line}:", cell, dict(zip(columns, each, strict=True)))
+            for row, (line, cell) in enumerate(cells.items()):
+                choices = {o: days[row] for o, days in (tidy or columns).items()}
+                if len(set(choices.values())) > 1:
+                    raise _ambiguous(f"line {line}:", cell, choices)
         columns = tidy
-        notes.append(f"read the dates as {next(iter(tidy))}, the only order in which they run on")
+        notes.append(f"read the dates as {next(iter(tidy))}, the only order in which they are sorted")
     return next(iter(columns.values()))

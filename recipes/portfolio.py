@@ -49,7 +49,7 @@ class Config:
 
 
 QUICK = {"steps": 100}
-MOST_BARS = 25
+MOST_BARS = 20
 
 
 class Portfolio(LightningModule):

@@ -131,5 +131,7 @@ def read_column(cells: dict[int, Any], order: DateOrder | None, notes: list[str]
                 if len(set(choices.values())) > 1:
                     raise _ambiguous(f"line {line}:", cell, choices)
         columns = tidy
-        notes.append(f"read the dates as {next(iter(tidy))}, the only order in which they are sorted")
+        notes.append(
+            f"read the dates as {next(iter(tidy))}, the only order in which they are sorted"
+        )
     return next(iter(columns.values()))

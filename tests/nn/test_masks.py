@@ -16,7 +16,7 @@ from torch.testing import assert_close
 import torchrisk.functional as RF
 from tests import oracles
 from tests.nn.losses import LOSSES, each_loss, value_and_gradients
-from torchrisk import CVaRLoss, EVaRLoss, GCVaRLoss, ThinTailWarning, _device
+from torchrisk import CVaRLoss, EVaRLoss, GCVaRLoss, SpectralRiskLoss, ThinTailWarning, _device
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchrisk.ThinTailWarning")
 VARIANTS = {
@@ -152,6 +152,25 @@ def test_selection_in_long_vectors(kind, tail):
     assert RF.value_at_risk(samples, tail, **options) == level
     samples[mass.nonzero()[1]] = nan
     assert RF.cvar(samples, tail, **options).isnan()
+
+
+@pytest.mark.parametrize("tail", [0.001, 0.05, 0.0333])
+@pytest.mark.parametrize("kind", ["plain", "ties", "mask"])
+def test_selection_in_many_rows(tail, kind, monkeypatch):
+    monkeypatch.setattr("torchrisk.functional._host._BLOCK", 2**13)
+    samples = torch.randn(1000, 45).double()
+    samples = samples.round(decimals=1) if kind == "ties" else samples
+    samples[-1, 0], samples[-1, 1], samples[:900, 2] = nan, inf, -inf
+    options = {"weights": ~(samples.abs() < 0.5)} if kind == "mask" else {}
+    found = value_and_gradients(CVaRLoss(tail, dim=0), samples, **options)
+    by_sorting = SpectralRiskLoss(RF.CVaRDistortion(tail), dim=0)
+    expected = value_and_gradients(by_sorting, samples, **options)
+    assert_close(found[0], expected[0], equal_nan=True)
+    assert_close(found[1][:, 1:], expected[1][:, 1:])
+
+
+def test_no_rows_give_no_results():
+    assert RF.cvar(torch.zeros(0, 5), 0.4, dim=1).shape == (0,)
 
 
 def test_long_weighted_rows():

@@ -5,6 +5,7 @@ They only choose indices and coefficients; autograd sees ordinary torch operatio
 
 import math
 import sys
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ _DOT_UP_TO = 2**13
 _PIVOT_FROM = 2**17
 _PROBE_SIZE, _SORTED_PROBE_SIZE = 2**14, 2**12
 _SORT_UP_TO = 2**10
+_FEWEST_GROUPS, _BLOCK = 128, 2**17
 _LARGEST_EXPONENT = math.log(sys.float_info.max) / 2
 _PACKED_SORT_FROM, _RADIX_SORT_FROM = 512, 2**15
 _HIGH_WORD = int(sys.byteorder == "little")
@@ -76,20 +78,52 @@ def cvar(values: Tensor, mask: Tensor | None, tail: float, count: float, negate:
     return (values.masked_fill(factors == 0, 0) * factors).sum()
 
 
+def _shortlist(rows: np.ndarray, count: int) -> np.ndarray:
+    """Shorter rows, padded with -inf, that have the same `count` largest."""
+    groups = max(4 * count, _FEWEST_GROUPS)
+    depth = rows.shape[1] // groups
+    if depth < 4 or rows.size < _BLOCK // 4:
+        return rows
+    # At least `count` samples reach the `count`-th largest of the groups' maxima, and few more.
+    maxima = rows[:, : depth * groups].reshape(-1, depth, groups).max(1)
+    index = _no_better_than(rows, np.partition(maxima, -count)[:, -count, None], None)
+    sizes = np.diff(index.searchsorted(np.arange(len(rows) + 1) * rows.shape[1]))
+    short = np.full((len(rows), sizes.max()), -math.inf, rows.dtype)
+    short[np.arange(short.shape[1]) < sizes[:, None]] = rows.ravel()[index]
+    return short
+
+
+def _in_blocks(function: Callable[[slice], np.ndarray], rows: np.ndarray) -> np.ndarray:
+    """Join the results for blocks of rows, whose copies are small enough to stay in the cache."""
+    step = max(_BLOCK // rows.shape[1], 1)
+    starts = range(0, max(len(rows), 1), step)
+    return np.concatenate([function(slice(start, start + step)) for start in starts])
+
+
 def largest(values: Tensor, count: int) -> Tensor:
     """The `count` largest of each row, in no order except that the least of them comes first."""
-    ranked = values.numpy(force=True).copy()
-    ranked.partition(-count, axis=-1)
-    return torch.from_numpy(ranked[..., -count:])
+    rows = values.contiguous().numpy(force=True).reshape(-1, values.shape[-1])
+    top = _in_blocks(lambda at: np.partition(_shortlist(rows[at], count), -count)[:, -count:], rows)
+    return torch.from_numpy(top.reshape(*values.shape[:-1], count))
 
 
 def cvar_of_rows(values: Tensor, mask: Tensor | None, level: Tensor, count: Tensor) -> Tensor:
     """The mean of each row's worst `count` samples, the last of which equals its `level`."""
     values, levels, counts = values.contiguous(), level.numpy().ravel(), count.numpy().ravel()
-    samples = values.numpy(force=True)
-    index = _no_better_than(samples, level.numpy(), None if mask is None else mask.numpy())
-    row = index // samples.shape[-1]
+    size = values.shape[-1]
+    samples = values.numpy(force=True).reshape(-1, size)
+    live = None if mask is None else mask.numpy().reshape(-1, size)
+
+    def tails(at: slice) -> np.ndarray:
+        found = _no_better_than(samples[at], levels[at, None], None if live is None else live[at])
+        return found + at.start * size
+
+    index = _in_blocks(tails, samples)
     chosen = values.view(-1).index_select(0, torch.from_numpy(index))
+    if mask is None and len(levels) and len(index) == len(levels) * counts[0]:
+        # Every tail is whole, and none ends in a tie.
+        return chosen.view(*values.shape[:-1], -1).mean(-1)
+    row = index // size
     tied = chosen.numpy(force=True) == levels[row]
     sizes = np.bincount(2 * row + tied, minlength=2 * len(levels))
     # Each row has one coefficient for the samples beyond its level, and one for those on it.

@@ -116,7 +116,7 @@ def cvar(batch: Batch, tail: float, *, negate: bool = False) -> Tensor:
         return _weighted_cvar(batch, tail)
     if mask is not None:
         return _masked_cvar(batch, mask, tail)
-    count = tail_count(tail, values.shape[-1])
+    count, values = tail_count(tail, values.shape[-1]), values.contiguous()
     level = nth_worst(values, math.ceil(count))
     if on_host(values):
         counts = torch.full_like(level, count, dtype=torch.float64)

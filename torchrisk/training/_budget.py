@@ -15,7 +15,7 @@ from torchrisk.training._base import EpisodicModule
 _DEFAULT_ENV_STEPS = 1_000_000
 _ITERATIONS = 200
 _FEWEST_STEPS, _MOST_STEPS = 1024, 16_384
-_FEWEST_EPISODES = 4
+_FEWEST_EPISODES = 6
 
 
 def _optional_count(name: str, value: int | None) -> int | None:

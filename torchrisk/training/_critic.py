@@ -17,7 +17,8 @@ _MEMORY = 4096
 _TAIL_EPISODES = 20
 _RATE = 0.1
 _WIDE, _NARROW, _SHARP_AT = 0.3, 0.15, 0.7
-_HOPE_ENDS = 0.25
+_HOPE_ENDS, _THIN_TAIL = 0.25, 5
+_RESOLVING_TAIL = 10
 _LEAST_SIZE, _EVENING = 0.1, 0.75
 
 
@@ -55,6 +56,7 @@ class Critic(nn.Module):
     visits: Tensor
     to_go: Tensor
     scales: Tensor
+    resolution: Tensor
 
     def __init__(
         self, layout: dict[str, Any], hidden: Sequence[int], *, tail: float, cost: bool = False
@@ -68,6 +70,7 @@ class Critic(nn.Module):
         self.register_buffer("to_go", torch.zeros(layout["horizon"]))
         # The mean deviations of the bad half of the totals, of all totals, and of what is to go.
         self.register_buffer("scales", torch.zeros(3))
+        self.register_buffer("resolution", torch.ones(()))
 
     def pace_in(self, network: Network) -> Pace:
         return network.cost_pace if self.cost else network.return_pace
@@ -110,7 +113,10 @@ class Critic(nn.Module):
         rank = round((1 - self.tail if self.cost else self.tail) * (len(recent) - 1))
         pace.target.lerp_(recent.kthvalue(rank + 1).values, 1.0 if first else _RATE)
         pace.par.copy_(pace.target - self.to_go)
-        pace.gain.copy_(1 / self._unit(0))
+        # Where few episodes set the pace it is noisy, and is shown more coarsely.
+        resolution = 1.0 if self.cost else 1 / (1 + _RESOLVING_TAIL / (self.tail * len(latest)))
+        self.resolution.lerp_(self.resolution.new_tensor(resolution), 1.0 if first else _RATE)
+        pace.gain.copy_(self.resolution / self._unit(0))
 
     def utility(self, influence: Callable[[Tensor], Tensor], done: float, episodes: int) -> Utility:
         """The utility that this iteration trains for, once a share `done` of training is over.
@@ -123,9 +129,11 @@ class Critic(nn.Module):
         blur = wide * (narrow / wide) ** min(done / _SHARP_AT, 1)
         totals, target = self.totals(), self.pace_in(self.network).target
         utility = blurred_utility(influence, totals, blur.to(totals), target.to(totals))
-        if self.cost or done >= _HOPE_ENDS:
+        if self.cost:
             return utility
-        hope = (1 - done / _HOPE_ENDS) ** 2
+        # A few tail episodes are too little to steer by, so the others keep a say for longer.
+        thin = (1 - done) / (1 + (self.tail * episodes / _THIN_TAIL) ** 2)
+        hope = max(max(1 - done / _HOPE_ENDS, 0) ** 2, thin, 1e-9)
         return hopeful(utility, (totals - target).float(), hope, self._unit(0).float())
 
     def _lead(self, steps: Steps) -> Tensor:
@@ -140,14 +148,14 @@ class Critic(nn.Module):
     ) -> Lesson:
         """Generalised advantage estimates, where the only reward is the total's utility.
 
-        The discount is the chance that an episode goes on as it would. Otherwise it ends with an
-        average remainder.
+        The discount shrinks what is to come towards the average remainder, and not towards 0, so
+        the origin of rewards does not matter.
         """
         lead, unit = self._lead(steps), self._unit(2).float()
         surplus, log_size = torch.cat([self._predict(chunk) for chunk in steps.chunks()]).unbind(1)
         values = utility(lead + unit * surplus)
         final = utility((totals - self.pace_in(self.network).target).float())[steps.episode]
-        onward = torch.lerp(utility(lead), values, discount).roll(-1)
+        onward = utility(lead + discount * unit * surplus).roll(-1)
         errors = torch.where(steps.last, final, onward) - values
         advantages = steps.sums_to_go(errors, discount * trace)
         size = mean_over_processes(advantages.abs().mean()).clamp(min=1e-30)

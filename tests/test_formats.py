@@ -4,6 +4,7 @@
 """
 
 import copy
+import pickle
 import shutil
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from tests import stored_objects
 from tests.optim.test_contract import KINDS, run
 from tests.problems import fit
 from tests.training.trainers import TRAINERS, each_trainer, make
@@ -18,11 +20,14 @@ from torchrisk import CVaRLoss, RiskConstraint, RockafellarUryasevLoss
 from torchrisk._format import FORMAT_VERSION
 from torchrisk.cli import main
 from torchrisk.estimators import RecursiveTailRisk
+from torchrisk.policies import NetworkPolicy
 
 FIXTURES = Path(__file__).with_name("fixtures")
-each_format = pytest.mark.parametrize(
-    "folder", [FIXTURES / f"format{version}" for version in range(1, FORMAT_VERSION + 1)]
-)
+FOLDERS = [FIXTURES / f"format{version}" for version in range(1, FORMAT_VERSION + 1)]
+each_format = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+from_format_2 = pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda folder: folder.name)
+PICKLES = "objects.pkl.xz"
+pytestmark = pytest.mark.filterwarnings("ignore:The risk limit", "ignore:Training stopped")
 
 
 def load(path):
@@ -85,9 +90,61 @@ def test_a_run_resumes(folder, tmp_path):
     assert len(new_rows) == 2
 
 
+@pytest.mark.slow
+@each_format
+def test_pickles_open_and_carry_on(folder):
+    for name, (stored, expected) in stored_objects.read(folder / PICKLES).items():
+        found = stored_objects.use(pickle.loads(stored))
+        assert_close({name: found}, {name: expected}, atol=1e-4, rtol=1e-4)
+
+
+@from_format_2
+@pytest.mark.parametrize("name", ["ppo", "constrained_ppo"])
+def test_a_ppo_checkpoint_opens_whole_and_trains_on(folder, name):
+    module, path = stored_objects.ppo_trainers()[name], folder / f"{name}.ckpt"
+    module.load_state_dict(load(path)["state_dict"])
+    assert_close(module.state_dict(), load(path)["state_dict"], rtol=0, atol=0)
+    fit(module, 3, ckpt_path=path)
+    assert module.iteration == 3
+    expected = load(folder / "states.pt")["next"][name]
+    assert_close(module.policy.state_dict(), expected, atol=5e-3, rtol=1e-3)
+
+
+@from_format_2
+def test_a_policy_file_opens_and_acts_alike(folder):
+    inputs, logits = load(folder / "states.pt")["policy"]
+    assert_close(NetworkPolicy.load(folder / "policy.pt")(*inputs), logits)
+
+
+@from_format_2
+def test_the_states_of_losses_open_and_carry_on(folder):
+    fresh = stored_objects.stateful_modules()
+    for name, (state, expected) in load(folder / "states.pt")["modules"].items():
+        untrained = stored_objects.use(copy.deepcopy(fresh[name]))
+        assert not all(map(torch.allclose, untrained, expected))
+        fresh[name].load_state_dict(state)
+        assert_close({name: stored_objects.use(fresh[name])}, {name: expected})
+
+
+def write_ppo_fixtures(folder, saved):
+    for name, module in stored_objects.ppo_trainers().items():
+        fit(module, 2).save_checkpoint(folder / f"{name}.ckpt")
+        fit(module, 3, ckpt_path=folder / f"{name}.ckpt")
+        saved["next"][name] = module.policy.state_dict()
+    module.policy.save(folder / "policy.pt")
+    inputs = torch.arange(4), torch.arange(4.0), torch.arange(4.0), torch.arange(4)
+    saved["policy"] = inputs, module.policy(*inputs).detach()
+
+
 def write_fixtures(folder):
     folder.mkdir(parents=True)
-    saved = {"next": {}, "optimizers": {}}
+    stored_objects.write(folder / PICKLES)
+    saved = {"next": {}, "optimizers": {}, "modules": {}}
+    write_ppo_fixtures(folder, saved)
+    for name, module in stored_objects.stateful_modules().items():
+        for shift in (0.3, 0.6):
+            stored_objects.use(module, shift)
+        saved["modules"][name] = copy.deepcopy(module.state_dict()), stored_objects.use(module)
     for name in TRAINERS:
         fit(make(name), 5).save_checkpoint(folder / f"{name}.ckpt")
         saved["next"][name] = fit(make(name), 6).lightning_module.policy.logits.detach()

@@ -40,7 +40,7 @@ def generated():
     for seed in SEEDS:
         problem, policy = Routes(seed), TabularPolicy(10, 3)
         options = {"tail": problem.tail, "limit": problem.limit, "validation_episodes": 0}
-        fit(CVaRConstrained(problem.env, policy, seed=seed, **options), 3000)
+        fit(CVaRConstrained(problem.env, policy, seed=seed, **options), 3000, barebones=True)
         report(f"CVaRConstrained, {seed}", problem, policy)
 
 
@@ -56,7 +56,7 @@ def choose_route(optimizer, units):
     options = {"optimizer": optimizer, "lr": 0.1 / gain} if optimizer is torch.optim.SGD else {}
     options.update(tail=0.2, limit=3 * scale + offset, validation_episodes=0, seed=SEEDS[0])
     module = CVaRConstrained(env, TabularPolicy(3, 2), **options)
-    fit(module, 400)
+    fit(module, 400, barebones=True)
     return torch.tensor(chance_of_action_one(module.policy))
 
 
@@ -92,7 +92,7 @@ def ppo():
             env, env.make_policy(), tail=0.1, limit=limit, method="ppo", seed=seed, **options
         )
         for name, module in (("unconstrained", free), (f"limit {limit:g}", limited)):
-            fit(module, -1, max_epochs=-1)
+            fit(module, -1, max_epochs=-1, barebones=True)
             show(f"{name}, seed {seed}", module.policy)
 
 

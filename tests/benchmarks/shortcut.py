@@ -10,6 +10,10 @@ if __name__ == "__main__":
         for seed in range(10, 13):
             policy = TabularPolicy(3, 2)
             options = {"method": method, "seed": seed, "validation_episodes": 0}
-            fit(CVaRConstrained(shortcut(), policy, tail=0.2, limit=3, **options), 3000)
+            fit(
+                CVaRConstrained(shortcut(), policy, tail=0.2, limit=3, **options),
+                3000,
+                barebones=True,
+            )
             chances.append(f"{chance_of_action_one(policy):.3f}")
         print(f"{method}:", *chances, flush=True)

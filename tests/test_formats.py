@@ -162,8 +162,9 @@ def write_fixtures(folder):
     torch.save(saved, folder / "states.pt")
     main(["run", "portfolio", "--out", str(folder / "run"), "--trainer.max_steps=4"])
     shutil.rmtree(folder / "run" / "logs")
-    for name in ("report.png", "results.json"):
-        (folder / "run" / name).unlink()
+    for file in (folder / "run").iterdir():
+        if file.is_file() and file.name != "config.yaml":
+            file.unlink()
 
 
 if __name__ == "__main__":

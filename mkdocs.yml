@@ -6,6 +6,7 @@ nav:
   - losses.md
   - metrics.md
   - transformers.md
+  - ppo.md
   - training.md
   - constraints.md
   - environments.md

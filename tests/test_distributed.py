@@ -11,12 +11,12 @@ from torch.testing import assert_close
 
 import torchrisk.functional as RF
 from tests.nn.losses import LOSSES
-from tests.problems import fit
+from tests.problems import fit, rare_losses
 from tests.training.trainers import TRAINERS, make
 from torchrisk import CVaRLoss, RiskAverse, RiskConstraint, WorstGroupLoss
 from torchrisk.metrics import CVaR, RecursiveCVaR, WorstGroup
 from torchrisk.rollout import rollout
-from torchrisk.training import _base
+from torchrisk.training import CVaRPPO, _base
 
 pytestmark = pytest.mark.xdist_group("distributed")
 SPLITS = {"equal": 10, "unequal": 3, "empty": 0}
@@ -111,6 +111,11 @@ def worker(rank, folder):
         recursive=metric.compute(), constraint=(constraint.violation, constraint.multiplier)
     )
     found.update({name: train(name, rank) for name in TRAINERS})
+    torch.manual_seed(rank)
+    env = rare_losses(2, (0.05, 0.2))
+    ppo = CVaRPPO(env, env.make_policy(), tail=0.2, env_steps=900, batch_steps=150, seed=rank)
+    logged = fit(ppo, -1, strategy="ddp", devices=2).callback_metrics
+    found["ppo"] = ppo.state_dict(), dict(logged)
     torch.save(found, folder / f"{rank}.pt")
 
 
@@ -160,3 +165,10 @@ def test_trainers_stay_identical_on_different_episodes(ranks, name):
     if name in ("threshold", "natural", "minibatch"):
         returns = torch.cat([first["played"][-1], second["played"][-1]])
         assert_close(first["logged"]["train/cvar"], -RF.cvar(-returns, make(name).tail))
+
+
+def test_ppo_stays_identical_and_counts_the_steps_of_both(ranks):
+    assert_close(ranks[0]["ppo"], ranks[1]["ppo"], rtol=0, atol=0)
+    state, logged = ranks[0]["ppo"]
+    assert state["_extra_state"]["iteration"] == 3
+    assert 900 <= logged["train/env_steps"] < 1000

@@ -1,0 +1,67 @@
+"""Our PPO beside Stable-Baselines3's, at equal steps on one thread: `stable_baselines [STEPS]`.
+
+Both take their defaults. Theirs also gets eight environments and `VecNormalize`, which make it
+faster and better. Policies are judged by sampling, as they were trained, and theirs greedily too.
+"""
+
+import logging
+import sys
+import time
+
+import gymnasium
+import numpy as np
+import stable_baselines3 as sb3
+import torch
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import VecNormalize
+
+import torchrisk.functional as RF
+from tests.problems import fit
+from torchrisk import CVaRLoss, MeanLoss
+from torchrisk.envs import GymnasiumEnv
+from torchrisk.rollout import rollout
+from torchrisk.training import PPO
+
+TASKS, TAIL, SEED, EPISODES = ("LunarLander-v3", "Hopper-v5"), 0.2, 100, 96
+
+
+def report(task, name, returns, speed):
+    returns = torch.as_tensor(np.asarray(returns))
+    error = returns.std() / len(returns) ** 0.5
+    summary = (
+        f"mean {returns.mean():.0f} +- {1.96 * error:.0f}, CVaR {-RF.cvar(-returns, TAIL):.0f}"
+    )
+    print(f"{task} {name}: {summary}, {speed:.0f} steps a CPU second", flush=True)
+
+
+def theirs(task, steps):
+    env = VecNormalize(make_vec_env(lambda: gymnasium.make(task), n_envs=8, seed=SEED))
+    model, started = sb3.PPO("MlpPolicy", env, seed=SEED, device="cpu"), time.process_time()
+    model.learn(steps)
+    speed = model.num_timesteps / (time.process_time() - started)
+    env.training = False
+    for name, greedy in (("Stable-Baselines3", False), ("Stable-Baselines3, greedy", True)):
+        returns, _ = evaluate_policy(model, env, EPISODES, greedy, return_episode_rewards=True)
+        report(task, name, returns, speed)
+
+
+def ours(task, steps, risk):
+    torch.manual_seed(SEED)
+    env = GymnasiumEnv(task)
+    module = PPO(env, env.make_policy(), risk, env_steps=steps, validation_episodes=0, seed=SEED)
+    started = time.process_time()
+    fit(module, -1, max_epochs=-1)
+    speed = module.steps_played / (time.process_time() - started)
+    with torch.no_grad():
+        report(task, type(risk).__name__, rollout(env, module.policy, EPISODES).returns, speed)
+
+
+if __name__ == "__main__":
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    torch.set_num_threads(1)
+    steps = int(sys.argv[1]) if sys.argv[1:] else 18 * 8 * 2048
+    for task in TASKS:
+        theirs(task, steps)
+        for risk in (MeanLoss(maximize=True), CVaRLoss(TAIL, maximize=True)):
+            ours(task, steps, risk)

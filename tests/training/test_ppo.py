@@ -60,7 +60,7 @@ def test_the_oracle_against_every_history_dependent_policy(tail):
         rewards += torch.tensor([[4.0], [-4.0]])
         table = torch.tensor(every_distribution(transitions, rewards, 0, 3)).double()
         best = -RF.cvar(-table[..., 0], tail, weights=table[..., 1], dim=1).min()
-        found = TabularMDP(transitions, rewards, horizon=3).best_cvar(tail)
+        found = TabularMDP(transitions, rewards, terminal=[], horizon=3).best_cvar(tail)
         assert found == pytest.approx(float(best), abs=1e-4)
 
 
@@ -135,7 +135,7 @@ class Dose(Env):
 @pytest.mark.parametrize(("risk", "best"), [(MeanLoss(), 1004), (CVaRLoss(0.1), 1002)], ids=str)
 def test_bounded_real_actions(risk, best):
     env = Dose(horizon=1)
-    module = PPO(env, env.make_policy(), risk, env_steps=30_000, epochs=2, seed=0)
+    module = PPO(env, env.make_policy(), risk, env_steps=30_000, epochs=2, lr=0.02, seed=0)
     train(module)
     doses = rollout(env, module.policy, 500, record=True).trajectories.actions
     assert 1000 <= doses.min() <= doses.max() <= 1004
@@ -147,7 +147,9 @@ def test_the_unit_and_origin_of_rewards_do_not_matter():
     def chances(unit, origin):
         transitions = torch.rand(4, 2, 4, generator=torch.manual_seed(1)).softmax(-1)
         rewards = torch.tensor([[1.0, 0], [3, -2], [-4, 2], [0, 1]])
-        module = small(TabularMDP(transitions, unit * rewards + origin, horizon=3), env_steps=600)
+        module = small(
+            TabularMDP(transitions, unit * rewards + origin, terminal=[], horizon=3), env_steps=600
+        )
         train(module)
         return module.env.distribution(module.policy)[1].detach()
 
@@ -191,8 +193,8 @@ def test_a_failed_iteration_changes_nothing(fault):
 def test_max_steps_autocast_and_a_plain_policy(device):
     env = gamble().to(device)
     module = CVaRPPO(env, TabularPolicy(3, 2).to(device), tail=0.2, epochs=1, batch_steps=400)
-    fit(module, 6, precision="bf16-mixed", accelerator=device)
-    assert module.iteration == 6
+    fit(module, 8, precision="bf16-mixed", accelerator=device)
+    assert module.iteration == 8
     assert module.policy.logits.softmax(1)[0, 0] > 0.6
 
 

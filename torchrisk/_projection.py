@@ -114,6 +114,14 @@ def sides(box: Box, position: int, parameter: Tensor) -> tuple[Tensor, Tensor]:
     return low, high
 
 
+def same_box(box: Box, other: Box | None, parameters: int) -> bool:
+    return other is not None and all(
+        bool((for_parameter(mine, each) == for_parameter(theirs, each).cpu()).all())
+        for mine, theirs in zip(box, other, strict=True)
+        for each in range(parameters)
+    )
+
+
 def clamp_(parameters: Sequence[Tensor], box: Box | None) -> None:
     if box is not None:
         for position, parameter in enumerate(parameters):

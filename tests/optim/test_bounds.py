@@ -10,6 +10,7 @@ from torchrisk.optim import MPS, SPSA, NewtonSPSA
 
 STEPS = {SPSA: 150, NewtonSPSA: 150, MPS: 30}
 each_kind = pytest.mark.parametrize("kind", STEPS)
+CENTRE = torch.tensor([0.5, -2, 3])
 
 
 def minimise(kind, function, x, **options):
@@ -17,6 +18,10 @@ def minimise(kind, function, x, **options):
     for _ in range(STEPS[kind]):
         optimizer.step(lambda: function(x))
     return x
+
+
+def squared_distance(x):
+    return (x - CENTRE).square().sum()
 
 
 def steep(x):
@@ -79,11 +84,69 @@ def test_elements_of_very_different_sizes(kind, source):
     assert_close(((x - low) / ranges).float(), optimum, atol=0.01, rtol=0)
 
 
-@pytest.mark.parametrize("kind", [SPSA, NewtonSPSA])
-def test_loose_bounds_do_not_blur_the_objective(kind):
-    x = torch.zeros(2).double()
-    minimise(kind, lambda x: ((x - 1).clamp(max=50).exp() - x).sum(), x, bounds=(-1e6, 1e6))
+@each_kind
+@pytest.mark.filterwarnings("error")
+def test_loose_bounds_that_reach_an_overflow(kind):
+    x = minimise(kind, lambda x: ((x - 1).exp() - x).sum(), torch.zeros(2), bounds=(-1e6, 1e6))
     assert x.tolist() == pytest.approx([1, 1], abs=0.02)
+
+
+@each_kind
+@pytest.mark.parametrize(("start", "high"), [(1, 1e6), (0, 1e6), (1, 100)])
+def test_one_loose_side_does_not_pin_elements_to_the_other(kind, start, high):
+    x = minimise(kind, squared_distance, torch.full((3,), float(start)), bounds=(0, high))
+    assert x.tolist() == pytest.approx([0.5, 0, 3], abs=0.02)
+
+
+@pytest.mark.parametrize(("origin", "unit"), [(0, 1e-3), (0, 1e3), (1000, -1)])
+def test_a_loose_side_in_any_unit_and_without_curvature(origin, unit):
+    x, bounds = torch.full((3,), origin + unit).double(), sorted([origin, origin + 1000 * unit])
+    minimise(SPSA, lambda x: ((x - origin) / unit - CENTRE).abs().sum(), x, bounds=bounds)
+    assert ((x - origin) / unit).tolist() == pytest.approx([0.5, 0, 3], abs=0.05)
+
+
+@pytest.mark.parametrize("high", [1e3, 1e6])
+def test_a_loose_side_is_noticed_where_noise_hides_every_gain(high):
+    """Leaving the bound gains 1 at most, which is two standard deviations."""
+    x, noise = torch.zeros(1), np.random.default_rng(0)
+    minimise(SPSA, lambda x: (x - 1).square() + 0.5 * noise.normal(), x, bounds=(0, high))
+    assert x.item() == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize("common", [True, False])
+def test_noise_at_an_active_bound_does_not_narrow_the_search(common):
+    x, seen = torch.tensor([0, 0.5]), []
+    optimizer = SPSA([x], bounds=(0, 1), common_random_numbers=common, seed=0)
+
+    def closure():
+        seen.append(x[1].item())
+        return x[0] + 100 * (x[1] - 0.5) ** 2 + 1e-4 * (1e5 * x[0] + 7 * torch.rand(())).sin()
+
+    for _ in range(60):
+        seen.clear()
+        optimizer.step(closure)
+    assert max(seen) - min(seen) == pytest.approx(2 * 0.01 / 60**0.101, rel=0.01)
+
+
+@each_kind
+@pytest.mark.parametrize("high", [1e12, 1e20])
+def test_huge_bounds_do_not_round_the_slope_away(kind, high):
+    x = minimise(kind, squared_distance, torch.zeros(3), bounds=(-high, high))
+    assert_close(x, CENTRE, atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize("high", [300, 1e5])
+def test_mps_finds_a_well_that_its_first_candidates_all_miss(high):
+    x = torch.zeros(3)
+    minimise(MPS, lambda x: -(-squared_distance(x) / 4).exp(), x, bounds=(-high, high))
+    assert_close(x, CENTRE, atol=0.05, rtol=0)
+
+
+@each_kind
+def test_loose_bounds_beside_tight_ones_ask_for_a_scale(kind):
+    x = torch.ones(3)
+    with pytest.warns(UserWarning, match="Give each a scale"):
+        kind([x], bounds=[(0, 1e6), (0, 2), (0, 1e6)], seed=0).step(lambda: squared_distance(x))
 
 
 def test_a_large_offset_is_not_lost_to_rounding():

@@ -7,6 +7,8 @@ from functools import partial
 import lightning
 import pytest
 import torch
+from lightning.pytorch.callbacks import LearningRateMonitor
+from lightning.pytorch.loggers import CSVLogger
 from torch.testing import assert_close
 
 from tests.problems import fit
@@ -46,6 +48,32 @@ def test_resuming_is_exact(kind):
     resumed.load_state_dict(torch.load(file, weights_only=True))
     assert torch.equal(run(resumed, second, 30), whole)
     assert_close(resumed.state_dict()["state"], reference.state_dict()["state"], rtol=0, atol=0)
+
+
+@each_kind
+def test_saved_bounds_that_replace_others_warn(kind, recwarn):
+    saved = kind([torch.zeros(3)], bounds=(-5, 5)).state_dict()
+    for bounds in (None, (-5, 5), [(-5, 5)] * 3):
+        kind([torch.zeros(3)], bounds=bounds).load_state_dict(saved)
+    assert not recwarn
+    for other in (saved, kind([torch.zeros(3)]).state_dict()):
+        with pytest.warns(UserWarning, match="saved bounds differ"):
+            kind([torch.zeros(3)], bounds=(-5, 1)).load_state_dict(other)
+
+
+@pytest.mark.parametrize("kind", [SPSA, NewtonSPSA, MPS])
+def test_a_state_that_does_not_fit_is_refused(kind):
+    optimizer = kind([torch.zeros(3)])
+    with pytest.raises(ValueError, match=r"shapes \[\[3\]\], got \[\[4\]\]"):
+        optimizer.load_state_dict(kind([torch.zeros(4)]).state_dict())
+    for other in {SPSA, NewtonSPSA, MPS, torch.optim.Adam} - {kind}:
+        with pytest.raises(ValueError, match=f"must come from {kind.__name__}"):
+            optimizer.load_state_dict(other([torch.zeros(3)]).state_dict())
+
+
+def test_a_flag_spelt_as_text_is_refused():
+    with pytest.raises(TypeError, match="maximize must be True or False"):
+        SPSA([torch.zeros(3)], maximize="False")
 
 
 @each_kind
@@ -111,23 +139,37 @@ def test_common_random_numbers(kind, common):
     assert torch.equal(torch.get_rng_state(), before)
 
 
+class Quadratic(lightning.LightningModule):
+    def __init__(self, configure):
+        super().__init__()
+        self.x, self.configure = torch.nn.Parameter(torch.zeros(3)), configure
+
+    def train_dataloader(self):
+        return range(100)
+
+    def training_step(self, batch):
+        return noisy(self.x)
+
+    def configure_optimizers(self):
+        return self.configure(self.parameters(), seed=0)
+
+
+@pytest.mark.parametrize("kind", [SPSA, MPS, partial(MPS, method="paper")])
+def test_lightning_monitors_a_scheduled_rate(kind, tmp_path):
+    def configure(parameters, seed):
+        optimizer = kind(parameters, seed=seed)
+        scheduler = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)
+        return [optimizer], [{"scheduler": scheduler, "interval": "step", "name": "rate"}]
+
+    monitor = LearningRateMonitor("step")
+    options = {"logger": CSVLogger(tmp_path), "log_every_n_steps": 1}
+    fit(Quadratic(configure), 3, callbacks=[monitor], **options)
+    assert monitor.lrs == {"rate": [1, 0.5, 0.25]}
+
+
 @each_kind
 def test_lightning_automatic_optimisation(kind):
-    class Quadratic(lightning.LightningModule):
-        def __init__(self):
-            super().__init__()
-            self.x = torch.nn.Parameter(torch.zeros(3))
-
-        def train_dataloader(self):
-            return range(100)
-
-        def training_step(self, batch):
-            return noisy(self.x)
-
-        def configure_optimizers(self):
-            return kind(self.parameters(), seed=0)
-
-    module = Quadratic()
+    module = Quadratic(kind)
     assert fit(module, 100).global_step == 100
     assert_close(module.x.detach(), TARGET, atol=0.25, rtol=0)
 

@@ -22,6 +22,16 @@ def test_defaults_solve_a_shifted_noisy_quadratic(kind, steps, scale):
     assert (x - optimum).square().sum() < 0.05
 
 
+@pytest.mark.parametrize("kind", [SPSA, NewtonSPSA])
+def test_bfloat16_does_not_blur_the_objective(kind):
+    """A perturbation of 1 would end near 0.8."""
+    x = torch.zeros(4, dtype=torch.bfloat16)
+    optimizer = kind([x], seed=0)
+    for _ in range(150):
+        optimizer.step(lambda: 5 + ((x.float() - 1).exp() - x.float()).sum())
+    assert x.tolist() == pytest.approx([1] * 4, abs=0.08)
+
+
 def test_a_step_follows_the_printed_gains():
     x, points = torch.ones(1).double(), []
     optimizer = SPSA(

@@ -18,12 +18,22 @@ from torchrisk._projection import (
     check_bounds,
     check_elementwise,
     for_parameter,
+    same_box,
 )
 from torchrisk._random import derive_seed, resolve_seed
 from torchrisk.optim._trial import Batched, NonFiniteError, Search, Slot, Trial
 
 Scale = float | Sequence[float] | Tensor
 _MAX_FULL_MATRIX = 2048
+# Solvers commonly spell an open side as 1e19, 1e20 or the largest float.
+_OPEN_RANGE = 1e19
+_FLAGS = ("maximize", "common_random_numbers", "sync_dist", "active_set", "diagonal")
+# An option that tells each optimizer's saved groups from those of the ones after it.
+_MARKS = {"std": "MPS", "hessian_decay": "NewtonSPSA", "perturbation": "SPSA"}
+
+
+def _kind(group: dict[str, Any]) -> str:
+    return next((kind for mark, kind in _MARKS.items() if mark in group), "another optimizer")
 
 
 class GradientFreeOptimizer(torch.optim.Optimizer):
@@ -38,6 +48,9 @@ class GradientFreeOptimizer(torch.optim.Optimizer):
     ) -> None:
         check_count("samples", defaults["samples"])
         check_number("sample_growth", defaults["sample_growth"], at_least=0)
+        for name in _FLAGS:
+            if isinstance(defaults.get(name), str):
+                raise TypeError(f"{name} must be True or False, got {defaults[name]!r}")
         if projection is not None and not callable(projection):
             raise TypeError(f"projection must be callable, got {projection!r}")
         self._projection = projection
@@ -104,7 +117,7 @@ class GradientFreeOptimizer(torch.optim.Optimizer):
         low, high = group["bounds"]
         positions = range(len(group["params"]))
         ranges = [for_parameter(high, each) - for_parameter(low, each) for each in positions]
-        usable = [room.isfinite() & (room > 0) for room in ranges]
+        usable = [(room < _OPEN_RANGE) & (room > 0) for room in ranges]
         if not any(each.any() for each in usable):
             return False
         group["scale"] = [
@@ -143,8 +156,30 @@ class GradientFreeOptimizer(torch.optim.Optimizer):
             self.param_groups.pop()
             raise
 
+    def _shapes(self) -> list[list[int]]:
+        return [list(p.shape) for group in self.param_groups for p in group["params"]]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {**super().state_dict(), "shapes": self._shapes()}
+
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume. As in torch, the saved options, bounds included, replace the constructor's."""
+        groups = state_dict["param_groups"]
+        if (saved := _kind(groups[0])) != (own := _kind(self.defaults)):
+            raise ValueError(f"state_dict must come from {own}, got that of {saved}")
         check_format(state_dict["state"].get("search", {}).get("format"))
+        if (shapes := state_dict.get("shapes", self._shapes())) != self._shapes():
+            raise ValueError(
+                f"state_dict must be for parameters of shapes {self._shapes()}, got {shapes}"
+            )
+        for group, other in zip(self.param_groups, groups, strict=False):
+            given, count = group["bounds"], min(len(group["params"]), len(other["params"]))
+            if given is not None and not same_box(given, other["bounds"], count):
+                warnings.warn(
+                    "The saved bounds differ from this optimizer's, and replace them. To search "
+                    "within new bounds, load only the parameters.",
+                    stacklevel=2,
+                )
         super().load_state_dict(state_dict)
 
     @property

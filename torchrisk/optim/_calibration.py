@@ -1,46 +1,55 @@
 """Chooses the perturbation from the objective, and notices when that choice has gone stale."""
 
+import math
 import statistics
 from collections.abc import Callable
 from functools import partial
 
 from torchrisk.optim._directions import Directions
+from torchrisk.optim._loose import longest_gain, share_off_a_bound
 from torchrisk.optim._trial import Search, Trial
 
 WIDTHS = (0.1, 0.2, 0.4, 0.7, 1.0)
 _SIGNAL_TO_NOISE = 200.0
 _ZOOM = 4.0
+# A perturbation this much longer than any step that gains begins to round the slope away.
+_MOST_EXCESS = 4096.0
 _WINDOW, _DROP = 16, 30.0
 
 Widths = Callable[[Search], list[float]]
 """Each group's perturbation, given the search's `width` and `zoom`."""
 
 
-def choose_width(trial: Trial, directions: Directions, search: Search, widths: Widths) -> None:
-    """Take the smallest perturbation whose second difference stands well clear of the noise."""
+def _value_and_noise(trial: Trial) -> tuple[float, float]:
     repeats = trial.evaluate([trial.stay] * 2)
     if repeats[0] != repeats[1]:
         repeats += trial.evaluate([trial.stay] * 4)
-    centre, noise = statistics.fmean(repeats), statistics.stdev(repeats)
+    return statistics.fmean(repeats), statistics.stdev(repeats)
+
+
+def choose_width(trial: Trial, directions: Directions, search: Search, widths: Widths) -> None:
+    """Take the smallest perturbation whose second difference stands well clear of the noise."""
+    centre, noise = _value_and_noise(trial)
     search["value_noise"] = noise
     for search["width"] in WIDTHS:
-        up, down = trial.evaluate(directions.pair(1, widths(search)))
-        bend, rounding = abs(up + down - 2 * centre), trial.rounding * abs(centre)
+        moves = directions.pair(1, widths(search))
+        up, down = trial.evaluate(moves, finite=search["width"] > WIDTHS[0])
+        if not math.isfinite(up + down):
+            break  # Loose bounds can reach an overflow, and the zoom is yet to narrow them.
+        bend = abs(up + down - 2 * centre)
+        # Half precision has too few digits to leave the usual margin above its rounding.
+        visible = min(_SIGNAL_TO_NOISE * trial.rounding, math.sqrt(trial.rounding) / 4)
         # A straight stretch has no second difference, so its slope may show it above rounding.
-        resolved = max(bend, abs(up - down) / 10) > _SIGNAL_TO_NOISE * rounding
+        resolved = max(bend, abs(up - down) / 10) > visible * abs(centre)
         if bend >= _SIGNAL_TO_NOISE * noise and resolved:
             break
 
 
 def _is_parabola(trial: Trial, directions: Directions, widths: list[float], noise: float) -> bool:
     """Whether the third difference is negligible along two feasible segments."""
-
-    def move(direction: int, share: float) -> None:
-        directions.perturb(direction, widths)
-        directions.stretch([share] * len(widths))
-
     shares = [(2, 0.0)] + [(direction, thirds / 3) for direction in (2, 3) for thirds in (1, 2, 3)]
-    start, *rest = trial.evaluate([partial(move, *each) for each in shares], finite=False)
+    moves = [partial(directions.along, direction, widths, share) for direction, share in shares]
+    start, *rest = trial.evaluate(moves, finite=False)
     noise = max(noise, trial.rounding * abs(start))
     for values in ([start, *rest[:3]], [start, *rest[3:]]):
         third = values[3] - 3 * values[2] + 3 * values[1] - values[0]
@@ -74,6 +83,38 @@ def choose_zoom(
     if first:
         search["width"] = WIDTHS[-1]
     return first
+
+
+def zoom_to_the_slope(
+    trial: Trial, directions: Directions, search: Search, widths: Widths, largest_scale: float
+) -> bool:
+    """Narrow a perturbation whose curvature dwarfs the slope. Return whether it changed."""
+    zoom = search["zoom"]
+    length = search["width"] * zoom * largest_scale
+    if search["width"] > WIDTHS[0] or length < _MOST_EXCESS / 10:
+        return False
+    moves = (partial(directions.along, direction, widths(search)) for direction in (2, 3, 4))
+    share = next(filter(None, (longest_gain(trial, move, length) for move in moves)), 1.0)
+    search["zoom"] = zoom * min(_MOST_EXCESS * share, 1.0)
+    return search["zoom"] != zoom
+
+
+def zoom_off_bounds(
+    trial: Trial, directions: Directions, search: Search, widths: list[float], most: int
+) -> bool:
+    """Narrow a perturbation that would pin an element to its bound. Return whether it changed."""
+    if "value_noise" not in search:
+        search["value_noise"] = _value_and_noise(trial)[1]
+    noise, shares = search["value_noise"], [1.0]
+    if search.get("width", WIDTHS[0]) > WIDTHS[0] and not noise:
+        return False  # The objective is rough, so a short move that gains says nothing.
+    for probe in directions.near_bounds(search, widths, most):
+        move = partial(directions.from_bound, probe)
+        shares.append(share_off_a_bound(trial, move, abs(probe[2]), noise))
+    if min(shares) < 1:
+        search["zoom"] = search.get("zoom", 1.0) * min(shares)
+        search.setdefault("width", WIDTHS[0])  # A later choice could widen it again.
+    return min(shares) < 1
 
 
 def record_change(search: Search, up: float, down: float, centre: float) -> None:

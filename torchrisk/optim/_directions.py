@@ -120,6 +120,45 @@ class Directions:
         else:
             self._go(direction, distances, narrowed=False)
 
+    def along(self, direction: int, widths: list[float], share: float) -> None:
+        """Go a share of the way along a feasible perturbation, or against it if negative."""
+        self.perturb(direction, widths, -1 if share < 0 else 1)
+        self.stretch([abs(share)] * len(widths))
+
+    def near_bounds(self, search: Search, widths: list[float], most: int) -> list[Probe]:
+        """The next few elements within a probe of a bound, if their scale came from their bounds.
+
+        Each comes with a probe's move into the box.
+        """
+        slots = [s for s in self._trial.slots if s.group["boxed"] and s.parameter in self._gaps]
+        near = [
+            (self._gaps[slot.parameter] < _NEAREST * widths[slot.group_index]).flatten().nonzero()
+            for slot in slots
+        ]
+        ends, first, probes = np.cumsum([0, *map(len, near)]), search.get("neared", 0), []
+        search["neared"] = first + min(most, int(ends[-1]))
+        for turn in range(first, search["neared"]):
+            which = int(ends.searchsorted(turn % ends[-1], side="right")) - 1
+            slot, index = slots[which], int(near[which][turn % ends[-1] - ends[which]])
+            origin, (low, high) = self._trial.origin[slot.parameter], slot.sides()
+            if (high > low).expand(origin.shape).flatten()[index]:
+                probes.append(self._probe_of(slot, index, origin - low <= high - origin, widths))
+        return probes
+
+    def from_bound(self, probe: Probe, share: float) -> None:
+        """Put one element on its bound, and then a share of a probe's move inside."""
+        slot, index, distance = probe
+        self._trial.restore()
+        where = np.unravel_index(index, slot.parameter.shape)
+        bound = slot.sides()[distance < 0].expand(slot.parameter.shape)[where]
+        slot.parameter[where] = bound + share * distance
+        self._trial.project()
+
+    def _probe_of(self, slot: Slot, index: int, upward: Tensor, widths: list[float]) -> Probe:
+        move = torch.where(upward, 1.0, -1.0) * self._scales.get(slot.parameter, 1)
+        distance = float(move.expand(slot.parameter.shape).flatten()[index])
+        return slot, index, _NEAREST * widths[slot.group_index] * distance
+
     def _probes(self, search: Search, widths: list[float]) -> list[Probe]:
         """The next few held elements, in turn, each with a move into the box."""
         slots = [slot for slot in self._trial.slots if slot.parameter in self._gaps]
@@ -134,14 +173,11 @@ class Directions:
         search["probed"] = first + min(_PROBES, len(held))
         for turn in range(first, search["probed"]):
             slot, index = held[turn % len(held)]
-            parameter, origin = slot.parameter, self._trial.origin[slot.parameter]
             if self.mirrors:
                 upward = torch.tensor(turn // len(held) % 2 == 0)
             else:
-                upward = origin <= slot.sides()[0]
-            move = torch.where(upward, 1.0, -1.0) * self._scales.get(parameter, 1)
-            distance = float(move.expand(parameter.shape).flatten()[index])
-            probes.append((slot, index, _NEAREST * widths[slot.group_index] * distance))
+                upward = self._trial.origin[slot.parameter] <= slot.sides()[0]
+            probes.append(self._probe_of(slot, index, upward, widths))
         return probes
 
     def nudge(self, probes: list[Probe]) -> None:

@@ -7,6 +7,7 @@ from torch.optim.optimizer import ParamsT
 from torchrisk._checks import check_choice, check_count, check_number
 from torchrisk._projection import Bounds, Projection
 from torchrisk.optim._base import GradientFreeOptimizer, Scale
+from torchrisk.optim._loose import warn_if_uneven, zoom_of_population
 from torchrisk.optim._mps_cma import CMAUpdate
 from torchrisk.optim._mps_paper import PaperUpdate
 from torchrisk.optim._trial import Search, Trial
@@ -66,8 +67,13 @@ class MPS(GradientFreeOptimizer):
     The other arguments are those of [`SPSA`][torchrisk.optim.SPSA].
     """
 
-    _PER_GROUP = ("bounds", "scale", "std", "lr")
-    _FORMAT_1_OPTIONS: ClassVar[dict[str, Any]] = {"scale": None, "method": "paper", "lr": 1.0}
+    _PER_GROUP = ("bounds", "scale", "std", "lr", "boxed")
+    _FORMAT_1_OPTIONS: ClassVar[dict[str, Any]] = {
+        "scale": None,
+        "method": "paper",
+        "lr": 1.0,
+        "boxed": False,
+    }
 
     def __init__(
         self,
@@ -141,9 +147,9 @@ class MPS(GradientFreeOptimizer):
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
+        group["boxed"] = group["std"] is None and self._scale_from_bounds(group, _SHARE_OF_RANGE)
         if group["std"] is None:
             group["std"] = 1.0
-            self._scale_from_bounds(group, _SHARE_OF_RANGE)
         check_number("std", group["std"], above=0)
         check_number("lr", group["lr"], at_least=0)
         self._check_matrix("covariance")
@@ -151,6 +157,11 @@ class MPS(GradientFreeOptimizer):
     def _update(self, trial: Trial, search: Search) -> float:
         rule = _UPDATES[self._option("method")](self._option)
         stds = self._per_element(lambda group: group["std"], scaled=True)
+        if any(group["boxed"] for group in self.param_groups):
+            if "zoom" not in search:
+                search["zoom"] = zoom_of_population(trial, stds, first=search["step"] == 1)
+                warn_if_uneven(stds, search["zoom"])
+            stds = stds * search["zoom"]
         if "population" not in search:
             population = self._option("population") or rule.population(len(stds))
             search["max_population"] = self._option("max_population") or 4 * population

@@ -117,6 +117,7 @@ class CMAUpdate:
             # A lone candidate found a better well than the one that the search settled in.
             search["size"] = _REFINING_SIZE
         else:
+            search.pop("zoom", None)
             grown = math.ceil(search["population"] * self._option("population_growth"))
             search["population"] = min(grown, search["max_population"])
 

@@ -45,6 +45,7 @@ class NewtonSPSA(PerturbationOptimizer):
     """
 
     _LEARNT = ("hessian", "noise", "radius", "centre", "clipped")
+    _REACH = 2
 
     def __init__(
         self,
@@ -151,7 +152,7 @@ class NewtonSPSA(PerturbationOptimizer):
         origin, shrink, generator = trial.flat(), self._shrink(search), trial.generator("signs")
         units = self._per_element(lambda group: self._width(group, search), scaled=True)
         # Half of the elements move, by twice the perturbation.
-        shares = directions.shares([2 * width for width in widths])
+        shares = directions.shares([self._REACH * width for width in widths])
         free, signs = shares > 0, torch.zeros(2, len(origin), dtype=origin.dtype)
         while not signs.sum(0).any():  # Opposite signs everywhere would measure nothing.
             random_signs_(signs, generator).mul_(free)

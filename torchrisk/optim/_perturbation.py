@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
@@ -9,11 +10,20 @@ from torchrisk._checks import check_count, check_number
 from torchrisk._projection import Projection, for_parameter
 from torchrisk._schedules import PowerSchedule
 from torchrisk.optim._base import GradientFreeOptimizer
-from torchrisk.optim._calibration import WIDTHS, choose_width, choose_zoom, has_shrunk
+from torchrisk.optim._calibration import (
+    WIDTHS,
+    choose_width,
+    choose_zoom,
+    has_shrunk,
+    zoom_off_bounds,
+    zoom_to_the_slope,
+)
 from torchrisk.optim._directions import Directions
+from torchrisk.optim._loose import warn_if_uneven
 from torchrisk.optim._trial import Search, Trial
 
 _CHECK_PERIOD = 10
+_FIRST_NEAR_BOUNDS = 8
 # No perturbation is wider than this share of its element's range.
 _SHARE_OF_RANGE = 0.1
 
@@ -33,6 +43,8 @@ class PerturbationOptimizer(GradientFreeOptimizer):
     }
     # What a subclass has learnt of the objective, and forgets when it recalibrates.
     _LEARNT: tuple[str, ...]
+    # How many perturbations away an evaluated element can be.
+    _REACH = 1
 
     def __init__(
         self, params: ParamsT, projection: Projection | None, seed: int | None, **defaults: Any
@@ -104,18 +116,34 @@ class PerturbationOptimizer(GradientFreeOptimizer):
             search["calibrated_after"] = search["step"] - 1
 
     def _calibrate(self, trial: Trial, directions: Directions, search: Search) -> None:
-        if has_shrunk(search):
-            self._forget(search, "width", "zoom")
+        if directions.free and has_shrunk(search):
+            self._forget(search, "width", "zoom", "neared")
         if all(group["perturbation"] is not None for group in self.param_groups):
             return
-        if "width" not in search:
+        if directions.free and "width" not in search:
             choose_width(trial, directions, search, self._widths)
-        boxed = [group for group in self.param_groups if group["boxed"]]
+        if any(group["boxed"] for group in self.param_groups):
+            self._zoom(trial, directions, search)
+
+    def _zoom(self, trial: Trial, directions: Directions, search: Search) -> None:
+        """Correct the scales that were taken from bounds, which may be loose."""
+        scales = [
+            scale for group in self.param_groups if group["boxed"] for scale in group["scale"]
+        ]
+        changed = False
         # The objective's features get finer on the way to its optimum.
-        if boxed and ("zoom" not in search or search["step"].bit_count() == 1):
-            largest = max(float(scale.max()) for group in boxed for scale in group["scale"])
-            if choose_zoom(trial, directions, search, self._widths, largest):
-                self._forget(search)
+        if directions.free and ("zoom" not in search or search["step"].bit_count() == 1):
+            largest = max(float(scale.max()) for scale in scales)
+            for correct in (choose_zoom, zoom_to_the_slope):
+                changed |= correct(trial, directions, search, self._widths, largest)
+        if "neared" not in search or self._checks_now(search):
+            most = 1 if "neared" in search else _FIRST_NEAR_BOUNDS
+            # If twice the narrowest move gains, the optimum leaves room for that move both ways.
+            widths = [2 * self._REACH * width for width in self._widths(search)]
+            changed |= zoom_off_bounds(trial, directions, search, widths, most)
+        if changed:
+            self._forget(search)
+            warn_if_uneven(torch.cat([scale.flatten() for scale in scales]), search["zoom"])
 
     def _descend(
         self, trial: Trial, directions: Directions, search: Search, widths: list[float]
@@ -125,8 +153,7 @@ class PerturbationOptimizer(GradientFreeOptimizer):
 
     def _update(self, trial: Trial, search: Search) -> float:
         directions = Directions(trial)
-        if directions.free:
-            self._calibrate(trial, directions, search)
+        self._calibrate(trial, directions, search)
         widths = [width * self._shrink(search) for width in self._widths(search)]
         value, released = None, []
         bounded = directions.held or directions.mirrors

@@ -90,9 +90,9 @@ class Trial:
                 slot.parameter.clamp_(*slot.sides())
         project_(self.parameters, self.optimizer._projection)
 
-    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def _call(self, function: Callable[..., Any], luck: int, *arguments: Any) -> Any:
         self._evaluations += 1
-        luck = 0 if self.optimizer._option("common_random_numbers") else self._evaluations
+        luck = luck if self.optimizer._option("common_random_numbers") else self._evaluations
         seed = derive_seed(self._seed, "objective", process_rank(), luck)
         # Autocast keeps its low-precision copies of the weights until its block ends.
         torch.clear_autocast_cache()
@@ -105,26 +105,31 @@ class Trial:
             self.rounding = max(self.rounding, torch.finfo(value.dtype).eps)
         return value
 
-    def _one_value(self) -> float:
+    def _one_value(self, luck: int) -> float:
         assert self._closure is not None
-        value = self._call(self._closure)
+        value = self._call(self._closure, luck)
         if value is None or (isinstance(value, Tensor) and value.numel() != 1):
             shown = "None" if value is None else f"shape {list(value.shape)}"
             raise ValueError(f"closure must return a scalar, got {shown}")
         return float(value.detach() if isinstance(value, Tensor) else value)
 
-    def evaluate(self, moves: Sequence[Callable[[], None]], *, finite: bool = True) -> list[float]:
-        """The value to minimise after each move, which writes a candidate into the parameters."""
+    def evaluate(
+        self, moves: Sequence[Callable[[], None]], *, finite: bool = True, luck: int = 0
+    ) -> list[float]:
+        """The value to minimise after each move, which writes a candidate into the parameters.
+
+        Another `luck` gives the step another set of common random numbers.
+        """
         values, rows = [], []
         for move in moves:
             move()
             if self._batched is None:
-                values.append(self._one_value())
+                values.append(self._one_value(luck))
             else:
                 rows.append([parameter.detach().clone() for parameter in self.parameters])
         if self._batched is not None:
             result = self._call(
-                self._batched, [torch.stack(each) for each in zip(*rows, strict=True)]
+                self._batched, luck, [torch.stack(each) for each in zip(*rows, strict=True)]
             )
             if not isinstance(result, Tensor) or result.shape != (len(moves),):
                 shown = list(result.shape) if isinstance(result, Tensor) else result

@@ -18,6 +18,14 @@ from torchrisk.policies import LinearSoftmaxPolicy, Policy
 from torchrisk.policies._base import policy_inputs
 
 
+def _by_column(table: Tensor, *index: Tensor) -> Tensor:
+    return table.movedim(-1, 0).contiguous()[:, *index]
+
+
+def _boards(state: Tensor) -> Tensor:
+    return _by_column(state)[:-1]
+
+
 class Tetris(TiltableEnv):
     """Choose a rotation and a column for each piece, which then drops straight.
 
@@ -79,24 +87,25 @@ class Tetris(TiltableEnv):
         self._constant("_scores", torch.tensor([0, *(check_number("scores", s) for s in scores)]))
 
     def _placements(self, *index: Tensor) -> bits.Placements:
-        return bits.Placements(self._cells[index], self._bottoms[index], self._heights[index])
+        cells, bottoms = (_by_column(table, *index) for table in (self._cells, self._bottoms))
+        return bits.Placements(cells, bottoms, self._heights[index])
 
     def reset(self, noise: Noise) -> Tensor:
         piece = noise.integers(len(self.pieces), 1).int()
         return torch.nn.functional.pad(piece, (self.width, 0))
 
     def observe(self, state: Tensor) -> Tensor:
-        return bits.features(state[:, None, :-1], self._placements(state[:, -1]), self.height)
+        return bits.features(_boards(state)[..., None], self._placements(state[:, -1]), self.height)
 
     def action_mask(self, state: Tensor) -> Tensor:
         piece = state[:, -1]
-        rows = bits.landing_rows(state[:, None, :-1], self._bottoms[piece])
+        rows = bits.landing_rows(_boards(state)[..., None], _by_column(self._bottoms, piece))
         return rows + self._heights[piece] <= self.height
 
     def _drop(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
         piece = self._placements(state[:, -1], action)
-        board, _, lines, _ = bits.drop(state[:, :-1], piece, self.height)
-        return board, self._scores[lines]
+        board, _, lines, _ = bits.drop(_boards(state), piece, self.height)
+        return board.T, self._scores[lines]
 
     def step(self, state: Tensor, action: Tensor, noise: Noise) -> Transition:
         board, reward = self._drop(state, action)

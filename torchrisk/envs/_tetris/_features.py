@@ -1,8 +1,10 @@
 """Tetris pieces, and the result of every placement, on boards whose columns are bit masks.
 
-Bit r of a column is row r, counted from the floor.
+Bit r of a column is row r, counted from the floor. The functions take columns in the first
+dimension, so that their arithmetic runs along contiguous placements.
 """
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -25,6 +27,8 @@ _ROWS_WITH_DIGIT = (0xAAAAAAA, 0xCCCCCCC, 0x0F0F0F0, 0xF00FF00, 0xFFF0000)
 
 class Placements(NamedTuple):
     """Each piece's placements, by rotation and then by leftmost column, padded to one length.
+
+    These are the shapes of the tables. The functions below take `width` first.
 
     Attributes:
         cells: `[..., width]`: the piece's column masks when it rests on the floor.
@@ -76,73 +80,71 @@ def _popcount(bits: Tensor) -> Tensor:
     return (bits + (bits >> 16)) & 0x3F
 
 
-def _count(columns: Tensor) -> Tensor:
-    return _popcount(columns).sum(-1, dtype=columns.dtype)
+def _counts(marks: list[Tensor]) -> list[Tensor]:
+    """The set bits of each board of marks."""
+    if torch.compiler.is_compiling():
+        # The compiler expands each count's operand 32 times over, which takes minutes.
+        return list(_popcount(torch.stack(marks)).sum(1, dtype=torch.int32))
+    return [_popcount(each).sum(0, dtype=torch.int32) for each in marks]
 
 
-def _fill_down(bits: Tensor) -> Tensor:
-    for shift in (1, 2, 4, 8, 16):
-        bits = bits | (bits >> shift)
-    return bits
+def _heights(board: Tensor) -> Tensor:
+    # No two of these bits are neighbours, so rounding cannot raise the float's exponent.
+    tops = ((board << 1) | 1) & ~board
+    return (tops.float().view(torch.int32) >> 23) - 127
 
 
 def _any_column(columns: Tensor) -> Tensor:
-    merged = columns[..., 0]
-    for column in columns.unbind(-1)[1:]:
-        merged = merged | column
-    return merged
+    return functools.reduce(torch.bitwise_or, columns.unbind())
 
 
 def landing_rows(board: Tensor, bottoms: Tensor) -> Tensor:
-    return (_popcount(_fill_down(board)) - bottoms).amax(-1).clamp(min=0)
+    return (_heights(board) - bottoms).amax(0).clamp(min=0)
 
 
 def drop(board: Tensor, piece: Placements, height: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The board after clearing lines, the landing row, the lines, and the piece's cells in them."""
+    """The board after clearing lines, the landing row, the lines, and the piece's marks in them."""
     row = landing_rows(board, piece.bottoms)
-    fits = row + piece.heights <= height
-    placed = (piece.cells << row.unsqueeze(-1)) * fits.unsqueeze(-1)
+    placed = (piece.cells << row) * (row + piece.heights <= height)
     board = board | placed
     full = ~_any_column(~board)
-    lines, eroded = _popcount(full), _count(placed & full.unsqueeze(-1))
+    lines, eroded = _popcount(full), placed & full
     for _ in range(4):
         if on_host(full) and not full.any():
             break
-        lowest = full & -full
-        below = (lowest - 1).unsqueeze(-1)  # All ones when no line is left.
-        board = (board & below) | ((board >> 1) & ~below)
-        full = (full ^ lowest) >> 1
+        above = full | -full  # From the lowest line up, and empty when no line is left.
+        board = (board & ~above) | ((board >> 1) & above)
+        full = (full & (full - 1)) >> 1
     return board, row, lines, eroded
 
 
-def _well_sums(wells: Tensor, empty: Tensor) -> Tensor:
+def _well_marks(wells: Tensor, empty: Tensor) -> list[Tensor]:
     """Each well cell adds 1 and its row, less the row where its run of empty cells starts.
 
-    The rows are summed one binary digit at a time, which needs no loop over the board's height.
+    For each binary digit, these are the cells whose row has it, and those whose start has.
     """
-    starts, total = empty & ~(empty << 1), _popcount(wells)
-    for digit, rows in enumerate(_ROWS_WITH_DIGIT):
+    starts, marks = empty & ~(empty << 1), []
+    for rows in _ROWS_WITH_DIGIT:
         # The carry from a start runs up through its run, and clears it.
-        cleared = ~(empty + (starts & rows))
-        total = total + (_popcount(wells & rows) - _popcount(wells & cleared)) * 2**digit
-    return total.sum(-1, dtype=total.dtype)
+        marks += [wells & rows, wells & ~(empty + (starts & rows))]
+    return marks
 
 
 def features(board: Tensor, piece: Placements, height: int) -> Tensor:
     """The eight Thiery-Scherrer features, in a new last dimension."""
     board, row, lines, eroded = drop(board, piece, height)
-    wall = (1 << height) - 1
-    walled = torch.nn.functional.pad(board, (1, 1), value=wall)
+    wall = torch.full_like(board[:1], (1 << height) - 1)
+    walled = torch.cat([wall, board, wall])
+    left, board, right = walled[:-2], walled[1:-1], walled[2:]
     empty = board ^ wall
-    holes = _fill_down(board) ^ board
-    columns = [
-        row + (piece.heights - 1) / 2,
-        lines * eroded,
-        _count(walled[..., 1:] ^ walled[..., :-1]),
-        _count(board ^ ((board << 1) | 1)),
-        _count(holes),
-        _well_sums(empty & walled[..., :-2] & walled[..., 2:], empty),
-        _count(board & (board + 1)),
-        _popcount(_any_column(holes)),
-    ]
+    holes = (wall >> (height - _heights(board))) ^ board
+    gaps = empty & left  # Each has a change on either side.
+    wells = gaps & right
+    marks = [eroded, gaps, board ^ ((board << 1) | 1), holes, board & (board + 1), wells]
+    counts = _counts([*marks, *_well_marks(wells, empty)])
+    eroded, gaps, changes, hole_count, depth, wells, *digits = counts
+    for digit, (own, start) in enumerate(zip(digits[::2], digits[1::2], strict=True)):
+        wells = wells + (own - start) * 2**digit
+    landing, holed_rows = row + (piece.heights - 1) / 2, _popcount(_any_column(holes))
+    columns = [landing, lines * eroded, 2 * gaps, changes, hole_count, wells, depth, holed_rows]
     return torch.stack([column.float() for column in columns], -1)

@@ -12,7 +12,7 @@ from tests.problems import fit, rare_losses
 from tests.rollout.cart_pole import CartPole, balancing_policy
 from tests.rollout.test_rollout import Drift
 from torchrisk import CVaRLoss
-from torchrisk.envs import BettingGame, GymnasiumEnv, HazardGrid
+from torchrisk.envs import BettingGame, Env, GymnasiumEnv, HazardGrid, Transition
 from torchrisk.policies import GaussianPolicy, MLPPolicy, TabularPolicy
 from torchrisk.rollout import PolicyTilt, TransitionTilt, rollout
 from torchrisk.training import CVaRPPO, CVaRSGD, PolicySearch
@@ -42,7 +42,7 @@ def numbers(batch):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: (CartPole(horizon=30), MLPPolicy(4, 2), {"entropy": True}),
+        lambda: (CartPole(horizon=66), MLPPolicy(4, 2, hidden=[]), {"entropy": True}),
         lambda: (
             Drift(horizon=5),
             GaussianPolicy(2, 2),
@@ -138,7 +138,7 @@ class Irregular(CartPole):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: Branching(horizon=9),
+        lambda: Branching(horizon=66),
         lambda: Irregular(horizon=9),
         lambda: GymnasiumEnv("CartPole-v1"),
     ],
@@ -151,6 +151,19 @@ def test_a_step_that_cannot_be_compiled_warns_once_and_is_played_eagerly(make, t
     assert sum("played eagerly" in str(each.message) for each in caught) == 1
     for batch in found:
         assert_close(numbers(batch), numbers(rollout(env, policy, 8, seed=0)))
+
+
+def test_steps_taken_together_stop_at_the_horizon(traced, graphs):
+    class Timed(Env):
+        def reset(self, noise):
+            return torch.zeros(noise.batch_size, dtype=torch.long)
+
+        def step(self, state, action, noise):
+            return Transition(state + 1, torch.arange(67.0)[state], state < 0)
+
+    batch = rollout(Timed(horizon=67), TabularPolicy(67, 2), 3, compile=traced)
+    assert batch.returns.tolist() == [sum(range(67))] * 3
+    assert graphs[0].code.count("torch.arange(") == 4
 
 
 def test_a_bad_value_is_refused():

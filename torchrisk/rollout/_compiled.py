@@ -1,4 +1,4 @@
-"""Compiles one time step of a rollout as a single graph.
+"""Compiles the time steps of a rollout as a single graph.
 
 No graph can hold a `torch.Generator`. So the first step runs eagerly and notes what it draws, and
 for each later step the same draws are made beforehand and passed in. The graph is then a pure
@@ -15,6 +15,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from torchrisk._device import on_host
 from torchrisk._random import Draw, Noise
@@ -24,6 +25,10 @@ from torchrisk.rollout._step import Running, Step, Stepped
 Compile = bool | dict[str, Any]
 """Whether to compile, or the keywords of `torch.compile` to do it with."""
 
+# Calling a graph costs as much as a short step, so long episodes of those take several a call.
+_SHORT_STEP_CALLS, _LONG_HORIZON, _STEPS_TOGETHER = 200, 64, 4
+
+_IRREGULAR = "every step must make the same draws from noise as the first"
 _names = itertools.count()
 
 
@@ -33,6 +38,14 @@ def check_compile(value: Any) -> Compile:
             f"compile must be True, False or a dict of torch.compile's keywords, got {value!r}"
         )
     return True if value == {} else value
+
+
+class _CallCounter(TorchFunctionMode):
+    calls = 0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.calls += 1
+        return func(*args, **(kwargs or {}))
 
 
 class _Noting(Noise):
@@ -54,7 +67,7 @@ class _Drawn(Noise):
 
     def _draw(self, draw: Draw) -> Tensor:
         if self.draws[self.used : self.used + 1] != (draw,):
-            raise RuntimeError("every step must make the same draws from noise as the first")
+            raise RuntimeError(_IRREGULAR)
         self.used += 1
         return self.numbers[self.used - 1]
 
@@ -73,8 +86,22 @@ class _Unused(_Noting):
         return self.source._draw(draw)
 
 
-def _pure_step(step: Step, now: Running, draws: tuple[Draw, ...], numbers: list[Tensor]) -> Stepped:
-    return step(now, _Drawn(draws, numbers, now["live"]))
+def _pure_steps(
+    step: Step, now: Running, count: int, draws: tuple[Draw, ...], numbers: list[Tensor]
+) -> list[Stepped]:
+    noise, results = _Drawn(draws, numbers, now["live"]), []
+    for _ in range(count):
+        results.append(step(now, noise))
+        now = results[-1][0]
+    if noise.used < len(draws):
+        raise RuntimeError(_IRREGULAR)
+    return results
+
+
+def _copied(stepped: Stepped) -> Stepped:
+    after, action, info = stepped
+    after = {name: tensor.clone() for name, tensor in after.items()}
+    return after, action.clone(), None if info is None else info.clone()
 
 
 def _traceable(step: Step) -> Step:
@@ -92,12 +119,12 @@ class _Graph:
     """The compiled step of one kind of rollout."""
 
     def __init__(self) -> None:
-        self.function: Callable[..., Stepped] | None = None
+        self.function: Callable[..., list[Stepped]] | None = None
         self.failed = False
 
     def renew(self, options: dict[str, Any]) -> None:
         # torch allows each code object a few graphs, so unrelated rollouts must not share one.
-        code = _pure_step.__code__.replace(co_name=f"rollout_step_{next(_names)}")
+        code = _pure_steps.__code__.replace(co_name=f"rollout_step_{next(_names)}")
         function = types.FunctionType(code, globals())
         self.function = torch.compile(function, **{"fullgraph": True, **options})
 
@@ -118,39 +145,55 @@ class CompiledStep:
     def __init__(self, step: Step, options: Compile) -> None:
         self._step = _traceable(step)
         self._options = options if isinstance(options, dict) else {}
+        self._left = step.env.horizon
+        self._together = 1
         self._draws: tuple[Draw, ...] | None = None
         self._graph: _Graph | None = None
+        self._ahead: list[Stepped] = []
+        self._unused: Noise | None = None
 
     def __call__(self, now: Running, noise: Noise) -> Stepped:
-        if self._draws is None:
-            noting = _Noting(noise)
+        if not self._ahead:
+            self._ahead = self._advance(now, self._unused or noise)
+            self._left -= len(self._ahead)
+        return self._ahead.pop(0)
+
+    def _rehearse(self, now: Running, noise: Noise) -> Stepped:
+        noting = _Noting(noise)
+        with _CallCounter() as counter:
             stepped = self._step(now, noting)
-            self._draws = tuple(noting.draws)
-            return stepped
+        if counter.calls <= _SHORT_STEP_CALLS and self._left >= _LONG_HORIZON:
+            self._together = _STEPS_TOGETHER
+        self._draws = tuple(noting.draws) * self._together
+        return stepped
+
+    def _advance(self, now: Running, noise: Noise) -> list[Stepped]:
+        if self._draws is None:
+            return [self._rehearse(now, noise)]
         first = self._graph is None
         graph = self._graph = self._graph or self._find_graph(now)
-        if graph.failed:
-            return self._step(now, noise)
+        if graph.failed or self._left < self._together:
+            return [self._step(now, noise)]
         numbers = [noise._draw(draw) for draw in self._draws]
         try:
-            after, action, info = self._run(graph, now, numbers, first)
+            results = self._run(graph, now, numbers, first)
         except Exception as error:
             if not (
                 _out_of_graphs(error) or isinstance(error, torch._dynamo.exc.TorchDynamoException)
             ):
                 raise
             self._give_up(graph, str(error).strip().split("\n")[0].rstrip("."))
-            return self._step(now, _Unused(noise, self._draws, numbers))
-        if on_host(action):
-            return after, action, info
+            self._unused = _Unused(noise, self._draws, numbers)
+            return [self._step(now, self._unused)]
         # A CUDA graph writes its next outputs over these.
-        after = {name: tensor.clone() for name, tensor in after.items()}
-        return after, action.clone(), None if info is None else info.clone()
+        return results if on_host(now["live"]) else list(map(_copied, results))
 
-    def _run(self, graph: _Graph, now: Running, numbers: list[Tensor], first: bool) -> Stepped:
+    def _run(
+        self, graph: _Graph, now: Running, numbers: list[Tensor], first: bool
+    ) -> list[Stepped]:
         assert graph.function is not None
         if not first:
-            return graph.function(self._step, now, self._draws, numbers)
+            return graph.function(self._step, now, self._together, self._draws, numbers)
         for tensor in (*now.values(), *numbers):
             torch._dynamo.maybe_mark_dynamic(tensor, 0)
         try:
@@ -170,6 +213,7 @@ class CompiledStep:
             type(step.tilt),
             step.greedy,
             step.scored,
+            self._together,
             step.forward is step.policy,
             *map(repr, self._options.items()),
             *((name, x.shape[1:], x.dtype, x.device) for name, x in now.items()),

@@ -21,9 +21,9 @@ docs: .venv/.dev
 
 # pfhedge caps NumPy below 2 but runs on it, so it is installed without its requirements.
 benchmark: .venv/.dev
-	$(BIN)/pip install -q cma noisyopt
+	$(BIN)/pip install -q cma gymnax noisyopt
 	$(BIN)/pip install -q --no-deps pfhedge
-	for name in losses memory tetris optimizers shortcut constraints estimators intervals coverage replications scale; do \
+	for name in losses memory tetris compiled optimizers shortcut constraints estimators intervals coverage replications scale; do \
 		$(BIN)/python -m tests.benchmarks.$$name || exit 1; done
 
 check-install:

@@ -10,6 +10,7 @@ nav:
   - training.md
   - constraints.md
   - environments.md
+  - rollouts.md
   - optimizers.md
   - estimators.md
   - scaling.md

@@ -1,5 +1,9 @@
 """Moves a second of the Tetris kernel beside the tensor path, and the published weights' lines."""
 
+import os
+import platform
+import subprocess
+import sys
 from functools import partial
 
 import torch
@@ -16,16 +20,32 @@ def play(env, **options):
     return batch.lengths.sum().item()
 
 
-if __name__ == "__main__":
+def report(cases):
+    for (name, case), seconds in zip(cases.items(), interleaved(*cases.values()), strict=True):
+        print(f"| {name} | {case() / seconds / 1e6:.3g} |", flush=True)
+
+
+def main():
     cases = {
         "kernel, softmax and its score": partial(play, Tetris()),
         "kernel, tilted": partial(play, Tetris(), tilt=TransitionTilt(0.01)),
         "tensor path, softmax and its score": partial(play, TensorTetris(horizon=50)),
     }
     print("| Path | Million moves a second |")
-    for (name, case), seconds in zip(cases.items(), interleaved(*cases.values()), strict=True):
-        print(f"| {name} | {case() / seconds / 1e6:.3g} |")
+    report(cases)
+    if platform.machine() in ("x86_64", "AMD64"):
+        # numba reads its target once, so the other form needs a process of its own.
+        target = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+        command = [sys.executable, "-m", "tests.benchmarks.tetris", "kernel, AVX2 alone"]
+        subprocess.run(command, env={**os.environ, **target}, check=True)
     with torch.no_grad():
         env = Tetris(height=10, scores=(1, 2, 3, 4), horizon=10**6)
         lines = rollout(env, soft_policy(1), 10_000, greedy=True, seed=1).returns
     print(f"Greedy on 10x10: {lines.mean():.0f} +- {lines.std() / 100:.0f} lines (standard error)")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        report({sys.argv[1]: partial(play, Tetris())})
+    else:
+        main()

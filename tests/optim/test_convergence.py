@@ -24,11 +24,16 @@ def test_defaults_solve_a_shifted_noisy_quadratic(kind, steps, scale):
 
 @pytest.mark.parametrize("kind", [SPSA, NewtonSPSA])
 def test_bfloat16_does_not_blur_the_objective(kind):
-    """A perturbation of 1 would end near 0.8."""
-    x = torch.zeros(4, dtype=torch.bfloat16)
+    x, seen = torch.zeros(4, dtype=torch.bfloat16), []
     optimizer = kind([x], seed=0)
+
+    def closure():
+        seen.append(x.float())
+        return ((seen[-1] - 1).exp() - seen[-1]).sum()
+
     for _ in range(150):
-        optimizer.step(lambda: 5 + ((x.float() - 1).exp() - x.float()).sum())
+        optimizer.step(closure)
+    assert (torch.stack(seen[-10:]) - x).abs().max() < 0.35  # The widest perturbation is now 0.6.
     assert x.tolist() == pytest.approx([1] * 4, abs=0.08)
 
 

@@ -18,7 +18,7 @@ from torchrisk.optim._calibration import (
     zoom_off_bounds,
     zoom_to_the_slope,
 )
-from torchrisk.optim._directions import Directions
+from torchrisk.optim._directions import Directions, Probe
 from torchrisk.optim._loose import warn_if_uneven
 from torchrisk.optim._trial import Search, Trial
 
@@ -155,7 +155,8 @@ class PerturbationOptimizer(GradientFreeOptimizer):
         directions = Directions(trial)
         self._calibrate(trial, directions, search)
         widths = [width * self._shrink(search) for width in self._widths(search)]
-        value, released = None, []
+        value = None
+        released: list[Probe] = []
         bounded = directions.held or directions.mirrors
         if not directions.free or (bounded and self._checks_now(search)):
             value, released = directions.probe(search, widths)

@@ -121,8 +121,8 @@ class Critic(nn.Module):
     def utility(self, influence: Callable[[Tensor], Tensor], done: float, episodes: int) -> Utility:
         """The utility that this iteration trains for, once a share `done` of training is over.
 
-        Its blur narrows from the whole spread of the totals, which is close to risk-neutral, to
-        the width that a batch of `episodes` can resolve.
+        Its blur narrows from a share of the totals' spread to the width that a batch of `episodes`
+        can resolve.
         """
         wide = _WIDE * self._unit(1)
         narrow = _NARROW * self._unit(0) / max(self.tail * episodes, 1) ** 0.5

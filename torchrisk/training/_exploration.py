@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 SETTLES_AT = 0.7
+_OPENING, _OPENING_FLOOR = 0.25, 0.98
 _STIFFNESS = 20.0
 _BONUS = 0.02
 _PENALTY = 0.6
@@ -32,7 +33,7 @@ class Exploration:
 
         Args:
             done: From 0 to 1.
-            first_floor: The floor at the start. 0 turns all of it off.
+            first_floor: Where the floor's steady fall starts. 0 turns all of it off.
             deficit: How far the initial policy's share was below 1. The floor is that much lower.
             trace: GAE's lambda. An action explains less of an advantage that looks further ahead.
         """
@@ -40,7 +41,10 @@ class Exploration:
         if not first_floor:
             return cls(None, 0.0)
         if left > 0:
-            return cls(first_floor * left - deficit, _BONUS * (1 - trace) * left)
+            # Near a uniform policy's entropy no action can be given up. Below it one can, such as
+            # the only way to a goal that the critic has yet to learn of.
+            opening = max(1 - (done / _OPENING) ** 2, 0) * max(_OPENING_FLOOR - first_floor, 0)
+            return cls(first_floor * left + opening - deficit, _BONUS * (1 - trace) * left)
         return cls(None, -_PENALTY * (1 - trace) ** 2 * (done - SETTLES_AT) / (1 - SETTLES_AT))
 
     def loss(self, shares: Tensor) -> Tensor:

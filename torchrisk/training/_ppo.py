@@ -39,8 +39,9 @@ class PPO(ProximalModule):
         discount: Shortens how far advantages look ahead, and leaves the return as it is. None
             rises from 0.99 to 1 over the run.
         gae_lambda: None looks ahead a tenth of the mean episode, within 0.2 to 0.95.
-        exploration: The floor under each state's entropy at the start, as a share of a uniform
-            policy's. It is gone at 70% of the run. 0 leaves the entropy alone.
+        exploration: The floor under each state's entropy, as a share of a uniform policy's, from
+            which it falls to nothing at 70% of the run. The first quarter starts higher still.
+            0 leaves the entropy alone.
         tail: The tail that is logged. None is the risk's own, or 0.05.
         validation_episodes: Episodes for each validation. 0 turns it off.
         seed: None draws one from the global generator.

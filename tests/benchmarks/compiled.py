@@ -70,8 +70,8 @@ def compare(title, env, policy, **peers):
 
 
 if __name__ == "__main__":
-    print(f"{torch.get_num_threads()} threads")
+    torch.set_num_threads(1)
     print("| Problem | Path | Million steps a second | Times eager | First call, s |")
-    env, policy = CartPole(horizon=200), balancing_policy()
+    env, policy = CartPole(horizon=500), balancing_policy()
     compare("cart-pole", env, policy, gymnax=gymnax_player(policy, env.horizon))
     compare("Tetris", TensorTetris(horizon=30), soft_policy(5))

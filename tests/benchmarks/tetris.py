@@ -1,4 +1,4 @@
-"""Moves a second of the Tetris kernel beside the tensor path, and the published weights' lines."""
+"""Moves a second of the Tetris kernel, with and without AVX-512, and the published weights' lines."""
 
 import os
 import platform
@@ -9,7 +9,7 @@ from functools import partial
 import torch
 
 from tests.benchmarks.timing import interleaved
-from tests.envs.test_tetris import TensorTetris, soft_policy
+from tests.envs.test_tetris import soft_policy
 from torchrisk.envs import Tetris
 from torchrisk.rollout import TransitionTilt, rollout
 
@@ -29,7 +29,6 @@ def main():
     cases = {
         "kernel, softmax and its score": partial(play, Tetris()),
         "kernel, tilted": partial(play, Tetris(), tilt=TransitionTilt(0.01)),
-        "tensor path, softmax and its score": partial(play, TensorTetris(horizon=50)),
     }
     print("| Path | Million moves a second |")
     report(cases)

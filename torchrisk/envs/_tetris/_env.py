@@ -83,7 +83,8 @@ class Tetris(TiltableEnv):
         tables = bits.placement_tables(pieces, width)
         self.num_actions = tables.heights.shape[1]
         for name, table in tables._asdict().items():
-            self._constant(f"_{name}", table)
+            # Stored in the order in which `_by_column` reads it.
+            self._constant(f"_{name}", _by_column(table).movedim(0, -1))
         self._constant("_scores", torch.tensor([0, *(check_number("scores", s) for s in scores)]))
 
     def _placements(self, *index: Tensor) -> bits.Placements:

@@ -76,16 +76,12 @@ def _popcount(bits: Tensor) -> Tensor:
     bits = bits - ((bits >> 1) & 0x55555555)
     bits = (bits & 0x33333333) + ((bits >> 2) & 0x33333333)
     bits = (bits + (bits >> 4)) & 0x0F0F0F0F
-    bits = bits + (bits >> 8)
-    return (bits + (bits >> 16)) & 0x3F
+    # Naming `bits` once keeps the compiler quick, since it expands every mention.
+    return (bits * 0x01010101) >> 24
 
 
-def _counts(marks: list[Tensor]) -> list[Tensor]:
-    """The set bits of each board of marks."""
-    if torch.compiler.is_compiling():
-        # The compiler expands each count's operand 32 times over, which takes minutes.
-        return list(_popcount(torch.stack(marks)).sum(1, dtype=torch.int32))
-    return [_popcount(each).sum(0, dtype=torch.int32) for each in marks]
+def _count(columns: Tensor) -> Tensor:
+    return _popcount(columns).sum(0, dtype=torch.int32)
 
 
 def _heights(board: Tensor) -> Tensor:
@@ -103,12 +99,12 @@ def landing_rows(board: Tensor, bottoms: Tensor) -> Tensor:
 
 
 def drop(board: Tensor, piece: Placements, height: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The board after clearing lines, the landing row, the lines, and the piece's marks in them."""
+    """The board after clearing lines, the landing row, the lines, and the piece's cells in them."""
     row = landing_rows(board, piece.bottoms)
     placed = (piece.cells << row) * (row + piece.heights <= height)
     board = board | placed
     full = ~_any_column(~board)
-    lines, eroded = _popcount(full), placed & full
+    lines, eroded = _popcount(full), _count(placed & full)
     for _ in range(4):
         if on_host(full) and not full.any():
             break
@@ -118,16 +114,17 @@ def drop(board: Tensor, piece: Placements, height: int) -> tuple[Tensor, Tensor,
     return board, row, lines, eroded
 
 
-def _well_marks(wells: Tensor, empty: Tensor) -> list[Tensor]:
+def _well_sums(wells: Tensor, empty: Tensor) -> Tensor:
     """Each well cell adds 1 and its row, less the row where its run of empty cells starts.
 
-    For each binary digit, these are the cells whose row has it, and those whose start has.
+    The rows are summed one binary digit at a time, which needs no loop over the board's height.
     """
-    starts, marks = empty & ~(empty << 1), []
-    for rows in _ROWS_WITH_DIGIT:
+    starts, total = empty & ~(empty << 1), _count(wells)
+    for digit, rows in enumerate(_ROWS_WITH_DIGIT):
         # The carry from a start runs up through its run, and clears it.
-        marks += [wells & rows, wells & ~(empty + (starts & rows))]
-    return marks
+        cleared = ~(empty + (starts & rows))
+        total = total + (_count(wells & rows) - _count(wells & cleared)) * 2**digit
+    return total
 
 
 def features(board: Tensor, piece: Placements, height: int) -> Tensor:
@@ -138,13 +135,15 @@ def features(board: Tensor, piece: Placements, height: int) -> Tensor:
     left, board, right = walled[:-2], walled[1:-1], walled[2:]
     empty = board ^ wall
     holes = (wall >> (height - _heights(board))) ^ board
-    gaps = empty & left  # Each has a change on either side.
-    wells = gaps & right
-    marks = [eroded, gaps, board ^ ((board << 1) | 1), holes, board & (board + 1), wells]
-    counts = _counts([*marks, *_well_marks(wells, empty)])
-    eroded, gaps, changes, hole_count, depth, wells, *digits = counts
-    for digit, (own, start) in enumerate(zip(digits[::2], digits[1::2], strict=True)):
-        wells = wells + (own - start) * 2**digit
-    landing, holed_rows = row + (piece.heights - 1) / 2, _popcount(_any_column(holes))
-    columns = [landing, lines * eroded, 2 * gaps, changes, hole_count, wells, depth, holed_rows]
+    gaps = empty & left
+    columns = [
+        row + (piece.heights - 1) / 2,
+        lines * eroded,
+        2 * _count(gaps),  # Each gap has a change on either side.
+        _count(board ^ ((board << 1) | 1)),
+        _count(holes),
+        _well_sums(gaps & right, empty),
+        _count(board & (board + 1)),
+        _popcount(_any_column(holes)),
+    ]
     return torch.stack([column.float() for column in columns], -1)

@@ -2,8 +2,10 @@ import copy
 import itertools
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
+from scipy.optimize import minimize
 from torch.testing import assert_close
 
 import torchrisk.functional as RF
@@ -144,3 +146,25 @@ def test_only_a_thin_memory_warns():
 def test_bad_arguments_are_named(make, options):
     with pytest.raises((TypeError, ValueError), match="memory"):
         make(**options)
+
+
+@pytest.mark.slow
+def test_batches_of_8_reach_the_full_batch_cvar_while_the_loss_falls_100_fold():
+    features = torch.stack([torch.randn(32_000), torch.ones(32_000)], 1)
+    targets = 10 * features[:, 0] + 0.6 * torch.empty(32_000).exponential_()
+
+    def full_cvar(slopes):
+        errors = (features.numpy() @ slopes - targets.numpy()) ** 2
+        return np.partition(errors, -640)[-640:].mean()
+
+    best = minimize(full_cvar, [10.0, 1.0], method="Nelder-Mead").fun
+    loss, slopes = CVaRLoss(0.02, memory=1000), torch.zeros(2, requires_grad=True)
+    # Adam must forget the first gradients' size too.
+    optimizer = torch.optim.Adam([slopes], betas=(0.9, 0.99))
+    for step, rows in enumerate(torch.arange(32_000).split(8)):
+        optimizer.param_groups[0]["lr"] = 0.05 * (1 - step / 4000) ** 2
+        optimizer.zero_grad()
+        loss((features[rows] @ slopes - targets[rows]).square()).backward()
+        optimizer.step()
+    assert full_cvar(np.zeros(2)) > 100 * best
+    assert full_cvar(slopes.detach().numpy()) < 1.02 * best

@@ -147,7 +147,8 @@ def _level_of_mass(samples: np.ndarray, weights: np.ndarray, mass: float) -> np.
             return pivot
         samples, weights = samples[side], weights[side]
     order = samples.argsort()[::-1]
-    return samples[order[min(weights[order].cumsum().searchsorted(mass), len(order) - 1)]]
+    place = int(weights[order].cumsum().searchsorted(mass))
+    return samples[order[min(place, len(order) - 1)]]
 
 
 def weighted_tail(

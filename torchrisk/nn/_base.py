@@ -158,7 +158,7 @@ class RiskLoss(nn.Module):
                 self._only_looking = False
             (slopes,) = torch.autograd.grad(risk.sum(), log_prob)
         live = torch.ones_like(samples, dtype=torch.bool) if weights is None else weights != 0
-        return -slopes * live.sum(self.dim, keepdim=True)
+        return -slopes * restore_dims(flatten(live, self.dim).sum(-1), samples, self.dim, True)
 
     def _is_learning(self) -> bool:
         """Whether this call is a training step, from which the module's state may learn."""
@@ -218,7 +218,7 @@ class RiskLoss(nn.Module):
         """The risk plus a term of value zero whose gradient is the likelihood-ratio gradient."""
         if batch.weights is not None:
             log_prob = log_prob.masked_fill(batch.weights == 0, 0)
-        if batch.log_ratio is not None:
+        if batch.log_ratio is not None and batch.mass is not None:
             log_prob = log_prob.masked_fill(batch.mass == 0, 0)
         # Zero in value, with the gradient of the log-probability.
         score = at_least_float32(log_prob - log_prob.detach())

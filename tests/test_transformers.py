@@ -9,7 +9,7 @@ import torch
 import transformers
 from torch.nn.functional import cross_entropy
 from torch.testing import assert_close
-from transformers.modeling_outputs import CausalLMOutput, MaskedLMOutput
+from transformers.modeling_outputs import CausalLMOutput, MaskedLMOutput, Seq2SeqLMOutput
 
 from torchrisk import (
     CVaRLoss,
@@ -138,6 +138,47 @@ def test_evaluation_gives_the_plain_mean_and_leaves_the_memory_alone(trainer):
     got = trainer(model, data, loss).evaluate()["eval_loss"]
     assert got == pytest.approx(losses[live].mean().item(), rel=1e-5)
     assert not any(value.any() for value in loss.state_dict().values())
+
+
+def test_a_batch_without_labels_does_not_lower_the_evaluation(trainer):
+    model, data, scores = language_model(), texts(6), []
+    for loss in (None, TrainerLoss(CVaRLoss(0.5), causal=True)):
+        made = trainer(model, data, loss)
+        made.args.per_device_eval_batch_size = 2
+        scores.append(made.evaluate()["eval_loss"])
+    assert scores[1] == pytest.approx(scores[0], rel=1e-5, nan_ok=True)
+
+
+def test_gpt2_evaluates_as_in_the_trainer_and_exactly_without_first_labels(trainer):
+    model = transformers.GPT2LMHeadModel(transformers.GPT2Config(**SIZES)).eval()
+    loss, data = TrainerLoss(CVaRLoss(0.5), causal=True), texts(prompt=0)
+    own = trainer(model, data).evaluate()["eval_loss"]
+    assert trainer(model, data, loss).evaluate()["eval_loss"] == pytest.approx(own, rel=1e-5)
+    data["labels"][:, 0] = -100
+    losses, live = token_losses(model, data)
+    exact = losses[live].mean().item()
+    assert trainer(model, data, loss).evaluate()["eval_loss"] == pytest.approx(exact, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_sequence_to_sequence_model_with_its_decoders_inputs(trainer):
+    config = transformers.T5Config(
+        d_kv=4, d_ff=8, dropout_rate=0, decoder_start_token_id=0, num_decoder_layers=1, **SIZES
+    )
+    model, loss = transformers.T5ForConditionalGeneration(config), CVaRLoss(1)
+    data = {"input_ids": torch.randint(11, (16, 5)), "labels": texts()["labels"]}
+    own = step(trainer(model, data))
+    data["decoder_input_ids"] = model.prepare_decoder_input_ids_from_labels(data["labels"])
+    assert_close(step(trainer(model, data, TrainerLoss(loss, causal=False), 4)), own)
+
+
+@pytest.mark.parametrize(
+    ("shape", "message"), [((4, 5, 11), "decoder_input_ids"), ((4, 7, 1), "two classes")]
+)
+def test_logits_that_do_not_fit_name_the_remedy(shape, message):
+    outputs = Seq2SeqLMOutput(logits=torch.zeros(shape))
+    with pytest.raises(ValueError, match=message):
+        TrainerLoss(CVaRLoss(0.5), causal=False)(outputs, torch.zeros(4, 7).long())
 
 
 def test_the_worst_class_gains_weight(trainer):

@@ -17,6 +17,11 @@ __all__ = ["TrainerLoss"]
 _IGNORED = -100
 
 
+def _total(count: Tensor, given: Tensor | int | None) -> Tensor:
+    # Under DataParallel the total comes once for each device, and the loss is scaled to match.
+    return count if given is None else torch.as_tensor(given).sum().to(count)
+
+
 class TrainerLoss(nn.Module):
     """The `compute_loss_func` of a `transformers.Trainer`, for any model with a cross-entropy.
 
@@ -83,17 +88,17 @@ class TrainerLoss(nn.Module):
         logits, labels = self._aligned(outputs, labels)
         count = (labels != _IGNORED).sum().to(logits.dtype)
         if not torch.is_grad_enabled():
-            risk = nn.functional.cross_entropy(logits, labels.flatten())
+            # Without labels this is NaN, like the model's own. A zero would lower the average.
+            summed = nn.functional.cross_entropy(logits, labels.flatten(), reduction="sum")
+            return summed / _total(count, num_items_in_batch)
+        if self.over == "sequences" and labels.ndim > 1:
+            risk = self._over_sequences(logits, labels.flatten(1))
         else:
-            if self.over == "sequences" and labels.ndim > 1:
-                risk = self._over_sequences(logits, labels.flatten(1))
-            else:
-                risk = self.criterion(logits, labels.flatten())
-            if self.risk.sync_dist is not False:  # Then the risk is of all processes' labels.
-                count = mean_over_processes(count)
-        # Under DataParallel the total comes once for each device, and the loss is scaled to match.
-        total = count if num_items_in_batch is None else torch.as_tensor(num_items_in_batch).sum()
-        return torch.where(count > 0, risk, 0) * (count / total.to(count).clamp(min=1e-9))
+            risk = self.criterion(logits, labels.flatten())
+        if self.risk.sync_dist is not False:  # Then the risk is of all processes' labels.
+            count = mean_over_processes(count)
+        share = count / _total(count, num_items_in_batch).clamp(min=1e-9)
+        return torch.where(count > 0, risk, 0) * share
 
     def _over_sequences(self, logits: Tensor, labels: Tensor) -> Tensor:
         risk = self.risk
@@ -127,12 +132,19 @@ class TrainerLoss(nn.Module):
                 "an example, override Trainer.compute_loss and use RiskAverse"
             )
         logits = outputs["logits"] if isinstance(outputs, Mapping) else outputs[0]
+        if logits.shape[-1] < 2:
+            raise ValueError(
+                f"logits must have two classes or more, got shape {list(logits.shape)}; for "
+                "regression or a single logit, override Trainer.compute_loss and use RiskAverse"
+            )
         if logits.ndim == 2 and labels.shape[1:] == (1,):
             labels = labels[:, 0]
         if logits.shape[:-1] != labels.shape:
+            seq2seq = "Seq2Seq" in type(outputs).__name__
+            hint = "; the batches need decoder_input_ids" if seq2seq else ""
             raise ValueError(
                 f"labels must have shape {list(logits.shape[:-1])}, one for each row of logits, "
-                f"got {list(labels.shape)}"
+                f"got {list(labels.shape)}{hint}"
             )
         if self.causal and labels.ndim < 2:
             raise ValueError("causal must be False for a model with one label an example")

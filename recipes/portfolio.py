@@ -99,6 +99,12 @@ def periods(config: Config) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
         problem = f"split must be after {days[0]} and at most {days[-1]}, got {split}"
         raise ValueError("; ".join([problem, *notes]))
     early, late = frame[days < split], frame[days >= split]
+    # skfolio refuses these, but only after the training.
+    if riskless := list(early.columns[early.var(ddof=0) < 1e-15]):
+        raise ValueError(
+            f"the returns of {', '.join(riskless)} do not vary before {split}; remove an asset "
+            "without risk from the prices, or give a later split"
+        )
     notes.append(
         f"{frame.shape[1]} assets; {len(early)} returns from {days[0]} for training, and "
         f"{len(late)} from {days[len(early)]} to {days[-1]} for the test"

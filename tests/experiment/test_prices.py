@@ -36,6 +36,15 @@ def changed(*cells):
     return table
 
 
+def widened(name, cells, *, at=2, day=str):
+    column = [name, *cells]
+    return [[*row[:at], cell, *row[at:]] for row, cell in zip(rows(day), column, strict=True)]
+
+
+def serial(day):
+    return (day - date(1899, 12, 30)).days
+
+
 def saved(table, separator=",", encoding="utf-8"):
     with open("prices.csv", "w", encoding=encoding, newline="") as file:
         csv.writer(file, delimiter=separator).writerows(table)
@@ -75,7 +84,7 @@ def test_a_clean_file_needs_no_remark():
         *("%Y-%m-%d 00:00:00-05:00", "%Y-%m-%dT23:30:00.000Z", "%m/%d/%Y 4:00 PM", "%c"),
         lambda day: f"{day.day}. {['Jänner', 'Feb.', 'März'][day.month - 1]} {day.year}",
         lambda day: f"mar. {day.day} de {['enero', 'febrero', 'marzo'][day.month - 1]} de 2021",
-        lambda day: (day - date(1899, 12, 30)).days,
+        serial,
         lambda day: (day - date(1970, 1, 1)).days * 86_400_000,
     ],
 )
@@ -130,6 +139,11 @@ HEADER, *BODY = rows()
         ([*rows(), ["Total", 1, 2, 3], ["Source: an exchange"]], "62 ('Total'), 63"),
         ([[i - 1 if i else "", *row] for i, row in enumerate(rows())], "prices: column 1"),
         ([[*row, "Remark"] for row in rows()], "no prices: Remark"),
+        (widened("Year", [day.year for day in DAYS]), "no prices: Year"),
+        (widened("Month", [f"{day:%m}" for day in DAYS]), "no prices: Month"),
+        (widened("Date", DAYS), "no prices: Date"),
+        (widened("Settled", DAYS[::-1], at=4), "no prices: Settled"),
+        (widened("Again", map(serial, DAYS), day=serial), "no prices: Again"),
         ([HEADER, ["2021-01-01"], *BODY], "no price: 2021-01-01"),
         ([*rows(), ["2021-01-09", "#N/A", "-", "null"]], "no price: 2021-01-09"),
         ([*rows(), ["2021-01-09", *BODY[4][1:]]], "repeat every price"),
@@ -151,6 +165,28 @@ def test_no_return_spans_a_suspension():
     returns, notes = read_returns(saved(changed(*((line, 1, "") for line in range(12, 32)))))
     assert list(returns.index.date) == DAYS[1:10] + DAYS[31:]
     assert "long gap" in notes[-1]
+
+
+def test_no_return_spans_absent_rows_but_months_are_no_gap():
+    returns, (note,) = read_returns(saved([HEADER, *BODY[:10], *BODY[30:]]))
+    assert list(returns.index.date) == DAYS[1:10] + DAYS[31:]
+    assert "long gap: 2021-02-15" in note
+    for kept in (np.r_[:10, 17:60], slice(None, None, 20)):
+        assert check(saved([HEADER, *np.array(BODY)[kept]]), kept=kept) == []
+
+
+def test_a_price_that_is_carried_forward_is_pointed_out():
+    _, (note,) = read_returns(saved(changed(*((line, 3, 20) for line in range(53, 62)))))
+    assert "stand still" in note
+    assert note.endswith(": NA")
+    assert not read_returns(saved(changed(*((line, 3, 20) for line in range(54, 62)))))[1]
+
+
+@pytest.mark.parametrize("day", [str, serial])
+def test_rising_prices_that_could_be_day_numbers_stay_prices(day):
+    returns, notes = read_returns(saved(widened("Fund", range(44_000, 44_600, 10), day=day)))
+    assert "Fund" in returns
+    assert not notes
 
 
 def test_a_slipped_decimal_point_is_pointed_out():
@@ -205,6 +241,11 @@ def test_an_ambiguous_decimal_mark_must_be_given_only_if_it_matters():
         (changed((5, 0, BODY[0][0])), "lines 2 and 5 give different prices"),
         (changed((1, 3, "Nestlé")), "Nestlé more than once"),
         ([HEADER, [*BODY[0], "5"], *BODY[1:]], "line 2 has '5' in column 5"),
+        (widened("Date", [DAYS[0], *DAYS[2:], ""]), "line 3 has two dates"),
+        (widened("B", map(serial, DAYS[::-1]), day=serial), "line 2 has two dates"),
+        ([HEADER, *BODY[:5], ["", *NAMES[::-1]], *BODY[5:]], "line 7 names the columns"),
+        ([HEADER, *BODY[:5], ["Date", *"XYZ"], *BODY[5:]], "line 7 names the columns"),
+        (changed((2, 3, "$20"), (3, 3, "€20")), r"NA has prices in \$ and €"),
         (rows(names=["Open", "High", "Close"]), "describe one asset"),
         ([row[:2] for row in rows()], "two assets or more"),
         (changed((2, 1, ""), (3, 2, ""))[:3], "end on 2021-01-04"),
@@ -243,6 +284,13 @@ def test_an_ambiguous_split_is_refused():
     assert read_date("split", "01/02/2015", "dmy") == date(2015, 2, 1)
     with pytest.raises(ValueError, match="split must be a date"):
         read_date("split", "soon")
+
+
+@pytest.mark.slow
+def test_cash_is_refused_before_training(capsys):
+    path = saved(widened("Cash", [1] * 60))
+    assert main(["run", "portfolio", "--quick", "--prices", path]) == 2
+    assert "returns of Cash do not vary" in capsys.readouterr().err
 
 
 def least_cvar(returns, tail):

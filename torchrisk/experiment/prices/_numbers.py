@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 _MISSING = re.compile(r"|[-\u2013\u2014.?]+|n[./]?[ad]\.?|nan|null|none|#[^\d]+0?!?", re.IGNORECASE)
-_ORNAMENTS = re.compile(r"[$€£¥₹₩₽\s'\u2019]")
+_CURRENCIES = "$€£¥₹₩₽"
+_ORNAMENTS = re.compile(rf"[{_CURRENCIES}\s'\u2019]")
 _FORMS = {
     mark: re.compile(
         rf"[-+]?(?=[.,]?\d)([1-9]\d?\d?([{group}]\d\d\d?)*[{group}]\d{{3}}|\d*)"
@@ -59,6 +60,10 @@ def read_prices(
         unread[row, column] = not is_missing(columns[names[column]][row])
     if unread.any():
         raise ValueError(f"{first(unread)}, which is not a price")
+    for name, cells in columns.items():
+        text = "".join(map(str, cells))
+        if len(signs := [sign for sign in _CURRENCIES if sign in text]) > 1:
+            raise ValueError(f"{name} has prices in {' and '.join(signs)}; use one currency")
 
     needs = {".": np.isnan(comma) & ~np.isnan(point), ",": np.isnan(point) & ~np.isnan(comma)}
     marks = [mark for mark, where in needs.items() if where.any()]

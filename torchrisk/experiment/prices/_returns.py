@@ -14,6 +14,7 @@ from torchrisk.experiment.prices._numbers import read_prices
 from torchrisk.experiment.prices._table import find_table, listed
 
 _LONGEST_HOLIDAY = 7  # Dates on which other markets trade.
+_LONGEST_CLOSURE = 14  # Calendar days on which none does.
 _ODD_FACTOR = 1.9  # Just under what a two-for-one split does.
 
 
@@ -64,10 +65,24 @@ def _returns(prices: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     prices = _without(prices, gaps, f"that lack a price of {lacking}", notes)
     returns = prices.pct_change().iloc[1:]
     spans = gaps.cumsum()[~gaps].diff().iloc[1:]
-    returns = _without(returns, spans > _LONGEST_HOLIDAY, "whose return spans a long gap", notes)
+    # Rows that are absent altogether show only in the calendar.
+    days = prices.index.to_series().diff().dt.days.iloc[1:]
+    absent = days > max(_LONGEST_CLOSURE, (_LONGEST_HOLIDAY + 1) * days.median())
+    long = (spans > _LONGEST_HOLIDAY) | absent
+    returns = _without(returns, long, "whose return spans a long gap", notes)
     if returns.empty:
         raise ValueError(f"too few dates have a price of {lacking or 'every asset'}")
+    _point_out(returns, notes)
+    return returns
 
+
+def _point_out(returns: pd.DataFrame, notes: list[str]) -> None:
+    still = returns.eq(0).rolling(_LONGEST_HOLIDAY + 1).min().eq(1)
+    if stale := [name for name in still if still[name].any()]:
+        notes.append(
+            f"kept prices that stand still for more than {_LONGEST_HOLIDAY} dates, which hides "
+            f"risk if they were carried forward: {listed(stale)}"
+        )
     sizes = np.abs(np.log1p(returns.to_numpy()))
     if odd := int((sizes > np.log(_ODD_FACTOR)).sum()):
         row, column = np.unravel_index(sizes.argmax(), sizes.shape)
@@ -76,7 +91,6 @@ def _returns(prices: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
             f"{returns.iat[row, column]:+.0%} for {returns.columns[column]} on "
             f"{returns.index[row].date()}"
         )
-    return returns
 
 
 def read_returns(

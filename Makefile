@@ -3,7 +3,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: demo test docs benchmark check-install
+.PHONY: demo test quick docs benchmark check-install
 
 demo: .venv/.recipes
 	$(BIN)/torchrisk run portfolio
@@ -16,6 +16,9 @@ test: .venv/.dev
 	$(BIN)/mkdocs build --strict --quiet
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
+quick: .venv/.dev
+	$(BIN)/pytest -q -n 2 --dist loadgroup -m "not slow"
+
 docs: .venv/.dev
 	$(BIN)/mkdocs build --strict
 
@@ -23,7 +26,8 @@ docs: .venv/.dev
 benchmark: .venv/.dev
 	$(BIN)/pip install -q cma gymnax noisyopt
 	$(BIN)/pip install -q --no-deps pfhedge
-	for name in losses memory tetris compiled optimizers shortcut constraints estimators intervals coverage replications scale; do \
+	for name in losses memory tetris compiled optimizers shortcut constraints estimators intervals coverage replications \
+		decisions stable_baselines scale; do \
 		$(BIN)/python -m tests.benchmarks.$$name || exit 1; done
 
 check-install:

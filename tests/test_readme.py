@@ -9,7 +9,9 @@ import torch
 from torchrisk.rollout import rollout
 
 README = (Path(__file__).parents[1] / "README.md").read_text()
-CLASSIFIER, DECISION, POLICY = re.findall(r"^```python\n(.*?)^```", README, re.DOTALL | re.MULTILINE)
+CLASSIFIER, DECISION, POLICY = re.findall(
+    r"^```python\n(.*?)^```", README, re.DOTALL | re.MULTILINE
+)
 pytestmark = pytest.mark.slow
 
 

@@ -1,4 +1,4 @@
-"""Moves a second of the Tetris kernel, with and without AVX-512, and the published weights' lines."""
+"""The Tetris kernel's speed, with and without AVX-512, and the published weights' lines."""
 
 import os
 import platform

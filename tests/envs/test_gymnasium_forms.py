@@ -163,6 +163,7 @@ def test_a_horizon_beyond_the_time_limit():
     [
         ("Pendulum-v1", GaussianPolicy(3, 2), "actions of size 1"),
         ("Pendulum-v1", MLPPolicy(3, 2), "real actions"),
+        ("Pendulum-v1", NetworkPolicy([3], horizon=9, action_bounds=([0], [1])), "the bounds"),
         ("CartPole-v1", GaussianPolicy(4, 1), "discrete actions"),
         ("Acrobot-v1", MLPPolicy(6, 2), r"logits of shape \[3\]"),
         ("CartPole-v1", MLPPolicy(5, 2), "observations from"),
@@ -260,3 +261,11 @@ def test_the_numpy_path_draws_from_the_policys_own_distribution(observations, ac
             own = choices.sample(Noise(900, seed=0))
             gaps = choices.log_prob(action) - choices.log_prob(own)
             assert gaps.mean().abs() < 4 * gaps.std() / 30
+
+
+def test_an_actor_does_not_lose_the_mask():
+    env = GymnasiumEnv(lambda: Echo(mask=np.int8([0, 1])), horizon=3)
+    actor = Actor(env.make_policy(), env)
+    assert {actor.start(0, {"action_mask": np.int8([0, 1])}) for _ in range(20)} == {2}
+    with pytest.raises(ValueError, match="info must be given"):
+        actor.act(0, 1.0)

@@ -220,3 +220,33 @@ def test_bad_options_are_named(options):
 def test_a_risk_with_a_parameter_is_refused():
     with pytest.raises(ValueError, match="use CVaRLoss"):
         PPO(gamble(), TabularPolicy(3, 2), RockafellarUryasevLoss(0.1))
+
+
+def test_a_thin_run_and_a_second_fit_warn():
+    module = small(env_steps=50)
+    with pytest.warns(UserWarning, match="too few to learn from"):
+        train(module)
+    with pytest.warns(UserWarning, match="fit does nothing|too few") as caught:
+        train(module)
+    assert any("fit does nothing" in str(each.message) for each in caught)
+
+
+class Aim(Env):
+    """The best action is near one bound or the other, as a coin says."""
+
+    action_bounds = ([0.0], [1000.0])
+
+    def reset(self, noise):
+        return noise.integers(2, 1).float()
+
+    def step(self, state, action, noise):
+        miss = (action - 200 - 600 * state).abs()[:, 0]
+        return Transition(self.reset(noise), -miss, torch.zeros_like(miss, dtype=torch.bool))
+
+
+@slow
+def test_a_real_action_does_not_hide_from_exploration_beyond_a_bound():
+    env = Aim(horizon=4)
+    module = CVaRPPO(env, env.make_policy(), tail=0.2, env_steps=30_000, seed=0)
+    train(module)
+    assert rollout(env, module.policy, 100, greedy=True).returns.mean() > -4 * 100

@@ -45,9 +45,11 @@ class Actor:
         self._shape = observation_shape_for(policy, self._spaces, self._like)
         self._noise = Noise(1, seed=resolve_seed(seed), device=self._like.device)
         self._progress: tuple[float, float, int] | None = None
+        self._masked = False
 
     def start(self, observation: Any, info: dict[str, Any] | None = None) -> Any:
         """The first action of an episode, given what `reset` returned."""
+        self._masked = self._spaces.has_mask([info or {}])
         return self._choose(observation, info or {}, (0.0, 0.0, 0))
 
     def act(
@@ -61,6 +63,8 @@ class Actor:
         """The next action, given what `step` returned. The default cost is `info["cost"]`, or 0."""
         if self._progress is None:
             raise RuntimeError("start must be called first, with the observation from reset")
+        if info is None and self._masked:
+            raise ValueError("info must be given, since this environment has an action mask")
         info = info or {}
         earned, spent, steps = self._progress
         earned += as_number("reward", reward)
@@ -76,15 +80,20 @@ class Actor:
             rows = spaces.states([observation], [info] if spaces.has_mask([info]) else None)
             state = spaces.tensor(rows, self._like)
             seen = spaces.observe(state).reshape(1, *self._shape)
+            if spaces.indexed and not 0 <= seen.item() < spaces.observation_space.n:
+                raise ValueError("out of range")
         except (ValueError, TypeError, RuntimeError) as error:
             raise ValueError(
                 f"observation must be one member of {spaces.observation_space}, got {observation!r}"
             ) from error
-        totals = torch.tensor(progress[:2], dtype=torch.float32, device=device).split(1)
-        earned, spent, step = *totals, torch.tensor(progress[2:], device=device)
-        output = policy(*policy_inputs(policy, seen, earned, spent, step))
+        totals = torch.tensor(progress[:2], dtype=torch.float32, device=device)
+        step = torch.tensor(progress[2:], device=device)
+        output = policy(*policy_inputs(policy, seen, totals[:1], totals[1:], step))
         if output.isnan().any():
-            raise ValueError(f"observation and reward must be finite, got {observation!r}")
+            raise ValueError(
+                f"observation, reward and cost must be finite, got {observation!r} with a return "
+                f"of {progress[0]} and a cost of {progress[1]} so far"
+            )
         choices = policy.action_distribution(output, spaces.action_mask(state))
         self._progress = progress
         action = choices.mode() if self._greedy else choices.sample(self._noise)

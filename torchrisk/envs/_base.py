@@ -95,7 +95,8 @@ class Env(nn.Module):
         `action_bounds` for real actions. With an attribute `num_states`, observations are indices.
         With `ordered_actions = True`, the actions are levels of one quantity.
         """
-        actions = {name: getattr(self, name, None) for name in ("num_actions", "action_bounds")}
+        names = ("num_actions", "action_bounds")
+        actions: dict[str, Any] = {name: getattr(self, name, None) for name in names}
         if all(value is None for value in actions.values()):
             mask = self.action_mask(self.reset(Noise(1, seed=0, device=self.device)))
             if mask is None:

@@ -43,6 +43,11 @@ def observation_shape_for(policy: Policy, spaces: Spaces, like: Tensor) -> tuple
     if spaces.boxed and len(spaces.observation_space.shape) > 1:
         shapes.append(spaces.observation_space.shape)
     real, failures = spaces.counts is None, []
+    if real and isinstance(policy, NetworkPolicy) and policy._bounds is not None:
+        own, space = policy._bounds.float().numpy(force=True), spaces.action_space
+        wanted = np.stack([space.low.ravel(), space.high.ravel()])
+        if own.shape == wanted.shape and not np.allclose(own, wanted, rtol=0.01, atol=0):
+            raise ValueError(f"policy must be made for the bounds of {space}, got {own.tolist()}")
     for shape in shapes:
         last = int(spaces.observation_space.n) - 1 if spaces.indexed else 0.0
         observation = torch.full((2, *shape), last, device=like.device)
@@ -230,7 +235,7 @@ class GymnasiumEnv(Env):
             )
             rows = self._spaces.tensor(reached, self._anchor).view(-1, *state.shape[1:])
             state = state.index_copy(0, torch.tensor(running, device=self.device), rows)
-            over = signals[2:].any(0)
+            over = signals[2] + signals[3]
             self._running = [index for index in running if not over[index]]
         reward, cost, terminated, truncated = torch.from_numpy(signals).to(self._anchor)
         return Transition(state, reward, terminated > 0, cost if has_cost else None, truncated > 0)

@@ -32,7 +32,7 @@ class _Chooser:
         self.offered = None if policy._offered is None else policy._offered.numpy()
         self.real = policy._bounds is not None
         if policy._bounds is not None:
-            normal = ClippedGaussian(policy.log_std.detach().expand(1, 2, -1), policy._bounds)
+            normal = ClippedGaussian(policy._log_std().detach().expand(1, 2, -1), policy._bounds)
             parts = (normal.log_std.exp(), normal.middle, normal.half, normal.low, normal.high)
             self.std, self.middle, self.half, self.low, self.high = map(Tensor.numpy, parts)
 

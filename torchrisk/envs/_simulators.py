@@ -192,7 +192,7 @@ class _Vector:
             steps.append((observation, rewards[index], terminated[index], truncated[index], info))
         if not self.resets_itself and (ended := terminated | truncated).any():
             fresh = self.env.reset(options={"reset_mask": ended})[1]
-            for index in np.flatnonzero(ended):
+            for index in np.flatnonzero(ended).tolist():
                 self._infos[index] = _info_of(fresh, index, len(ended))
         return steps
 

@@ -82,8 +82,8 @@ class Gaussian:
 class ClippedGaussian(Gaussian):
     """A normal in units where `[2, action_size]` bounds are -1 and 1, clipped to those bounds.
 
-    An action at a bound has the probability of everything beyond it. The entropy is that of the
-    normal before clipping. A dimension with an infinite bound keeps its own units.
+    An action at a bound has the probability of everything beyond it. A dimension with an infinite
+    bound keeps its own units.
     """
 
     def __init__(self, output: Tensor, bounds: Tensor) -> None:
@@ -101,6 +101,16 @@ class ClippedGaussian(Gaussian):
 
     def mode(self) -> Tensor:
         return self._action(self.mean)
+
+    def entropy(self) -> Tensor:
+        """The normal's, less a term for a mean beyond a bound.
+
+        Otherwise a policy escapes a floor on its entropy by moving out there, where it always
+        takes the bound and has no gradient to return by.
+        """
+        mean = self.middle + self.half * self.mean
+        beyond = (mean - mean.clamp(self.low, self.high)) / self.half * torch.exp(-self.log_std)
+        return super().entropy() - per_episode(beyond.square().log1p() + beyond.abs().tanh())
 
     def log_prob(self, action: Tensor) -> Tensor:
         standard = ((action - self.middle) / self.half - self.mean) * torch.exp(-self.log_std)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import pickle
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from torchrisk.policies._distributions import ActionDistribution, Categorical, C
 from torchrisk.policies._network import Network
 
 _FIRST_STD = 0.6
+_SPREAD_GAIN = 4.0  # One parameter must keep up with a mean that thousands move.
 _OWN_SHARE = 0.3  # Of an ordered action's own logit, so that the peak learns first.
 
 
@@ -82,7 +84,7 @@ class NetworkPolicy(Policy):
         if num_actions is None:
             bounds = _bounds(action_bounds)
             self._output_shape: tuple[int, ...] = (bounds.shape[1],)
-            self.log_std = nn.Parameter(torch.full(self._output_shape, math.log(_FIRST_STD)))
+            self.spread = nn.Parameter(torch.zeros(self._output_shape))
         elif isinstance(num_actions, Sequence):
             num_actions = _counts("num_actions", num_actions)
             offered = torch.arange(max(num_actions)) < torch.tensor(num_actions).unsqueeze(1)
@@ -109,6 +111,9 @@ class NetworkPolicy(Policy):
         pace = self.network.return_pace
         return float(pace.target) if pace.gain else None
 
+    def _log_std(self) -> Tensor:
+        return math.log(_FIRST_STD) + _SPREAD_GAIN * self.spread
+
     def forward(  # type: ignore[override]
         self, observation: Tensor, return_so_far: Tensor, cost_so_far: Tensor, step: Tensor
     ) -> Tensor:
@@ -119,7 +124,7 @@ class NetworkPolicy(Policy):
             return _OWN_SHARE * own - sharpness.clamp(max=10).exp() * (levels - peak / 2).square()
         if self._bounds is None:
             return output.unflatten(1, self._output_shape)
-        return torch.stack([output, self.log_std.expand_as(output)], 1)
+        return torch.stack([output, self._log_std().expand_as(output)], 1)
 
     def action_distribution(self, output: Tensor, mask: Tensor | None) -> ActionDistribution:
         if self._bounds is not None:
@@ -137,7 +142,10 @@ class NetworkPolicy(Policy):
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "NetworkPolicy":
         """Read what `save` wrote, onto the CPU. The file can hold no code."""
-        saved = torch.load(path, map_location="cpu", weights_only=True)
+        try:
+            saved = torch.load(path, map_location="cpu", weights_only=True)
+        except (pickle.UnpicklingError, RuntimeError, EOFError):
+            saved = None
         if not isinstance(saved, dict) or "arguments" not in saved:
             raise ValueError(f"path must be a file from NetworkPolicy.save, got {str(path)!r}")
         check_format(saved["format"])

@@ -207,7 +207,7 @@ class CompiledStep:
 
     def _find_graph(self, now: Running) -> _Graph:
         step = self._step
-        graph = _graph_of(
+        kind: tuple[Any, ...] = (
             type(step.env),
             type(step.policy),
             type(step.tilt),
@@ -219,6 +219,7 @@ class CompiledStep:
             *((name, x.shape[1:], x.dtype, x.device) for name, x in now.items()),
             *(x.shape for x in (*step.policy.parameters(), *step.env.buffers())),
         )
+        graph = _graph_of(*kind)
         if graph.function is None and not graph.failed:
             if step.env.compilable:
                 graph.renew(self._options)

@@ -1,6 +1,7 @@
 """A trainer whose batches, schedules and end are counted in environment steps."""
 
 import math
+import warnings
 from typing import Any
 
 import torch
@@ -89,4 +90,12 @@ class BudgetedModule(EpisodicModule):
 
     def on_train_batch_start(self, *args: Any) -> int | None:
         """Take no step in a resumed run that had finished."""
-        return -1 if self._stop_if_spent() else None
+        if not self._stop_if_spent():
+            return None
+        if self.trainer.ckpt_path is None:
+            warnings.warn(
+                f"This module has played its {self.steps_played:,} steps already, so fit does "
+                "nothing. To train the policy further, give it to a new module.",
+                stacklevel=1,
+            )
+        return -1

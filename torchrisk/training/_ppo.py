@@ -1,19 +1,22 @@
 """Proximal policy optimisation of any risk measure of the return."""
 
 import copy
+import warnings
 from typing import Any
 
 from torch import Tensor
 
 from torchrisk._schedules import Schedule
 from torchrisk.envs import Env
-from torchrisk.nn import CVaRLoss, MeanLoss, RiskLoss
+from torchrisk.nn import CVaRLoss, MeanLoss, RiskLoss, ThinTailWarning
 from torchrisk.policies import Policy
 from torchrisk.rollout import Episodes
 from torchrisk.rollout._compiled import Compile
 from torchrisk.training._policy_gradient import logged_tail
 from torchrisk.training._proximal import Lessons, ProximalModule
 from torchrisk.training._steps import Steps
+
+_FEWEST_IN_TAIL = 10
 
 
 class PPO(ProximalModule):
@@ -104,6 +107,17 @@ class PPO(ProximalModule):
         self._observe(steps, critic, local.returns, shown=not neutral)
         lesson = self._lesson(critic, self._influence, steps, local.returns, len(batch.returns))
         return [(1.0, lesson)]
+
+    def on_train_end(self) -> None:
+        super().on_train_end()
+        tail = getattr(self.risk, "tail", 1)
+        if tail * self.episodes_played < _FEWEST_IN_TAIL and self.trainer.is_global_zero:
+            warnings.warn(
+                f"tail={tail:g} of the {self.episodes_played:,} episodes played is too few to "
+                "learn from. Raise env_steps until it is well over a hundred, or widen the tail.",
+                ThinTailWarning,
+                stacklevel=2,
+            )
 
 
 class CVaRPPO(PPO):

@@ -44,8 +44,8 @@ def _advantages(lessons: Lessons) -> Tensor:
     That leaves each state's best action as it is, and keeps the luck of a few states from drowning
     what the others have to teach.
     """
-    weighted = torch.stack([weight * lesson.advantages for weight, lesson in lessons]).sum(0)
-    sizes = torch.stack([abs(weight) * lesson.sizes for weight, lesson in lessons]).sum(0)
+    weighted = torch.stack([lesson.advantages * weight for weight, lesson in lessons]).sum(0)
+    sizes = torch.stack([(lesson.sizes * weight).abs() for weight, lesson in lessons]).sum(0)
     advantages = weighted / sizes.clamp(min=1e-30)
     advantages = advantages - mean_over_processes(advantages.mean())
     return advantages / mean_over_processes(advantages.square().mean()).sqrt().clamp(min=1e-30)

@@ -19,7 +19,7 @@ from torchrisk.policies._base import policy_inputs
 
 
 def _by_column(table: Tensor, *index: Tensor) -> Tensor:
-    return table.movedim(-1, 0).contiguous()[:, *index]
+    return table.movedim(-1, 0).contiguous()[:, *index]  # type: ignore[index]
 
 
 def _boards(state: Tensor) -> Tensor:

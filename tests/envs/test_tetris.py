@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -9,7 +13,7 @@ from torchrisk.envs import Noise, Tetris
 from torchrisk.envs._tetris._games import kernel_rules, kernel_vectors
 from torchrisk.envs._tetris._kernel import evaluate
 from torchrisk.policies import LinearSoftmaxPolicy
-from torchrisk.rollout import TransitionTilt, rollout
+from torchrisk.rollout import RolloutRequest, TransitionTilt, rollout
 
 SIZES = [(10, 20), (4, 4), (6, 9), (9, 28)]
 
@@ -87,6 +91,37 @@ def test_games_do_not_depend_on_the_thread_count():
         return batch.final_state.tolist(), batch.log_prob.tolist()
 
     assert play(3) == play(1)
+
+
+WITHOUT_A_CACHE = """
+import sys, numba.core.caching, torch
+
+def refuse(locator):
+    raise PermissionError
+
+numba.core.caching._CacheLocator.ensure_cache_path = refuse
+from torchrisk.envs._tetris._simd import LANES
+from torchrisk.rollout import rollout
+
+batch = rollout(*torch.load(sys.argv[1], weights_only=False), 20, seed=3, entropy=True)
+torch.save([LANES, batch.final_state, batch.entropy, batch._slopes], sys.argv[1])
+"""
+
+
+@pytest.mark.slow
+def test_a_narrow_processor_with_no_writable_cache_plays_the_same_games(tmp_path):
+    pair, file = (Tetris(width=11, horizon=100), soft_policy()), tmp_path / "games.pt"
+    torch.save(pair, file)
+    variables = {**os.environ, "NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    subprocess.run([sys.executable, "-c", WITHOUT_A_CACHE, file], env=variables, check=True)
+    batch = rollout(*pair, 20, seed=3, entropy=True)
+    expected = [8, batch.final_state, batch.entropy, batch._slopes]
+    assert_close(torch.load(file), expected, rtol=0, atol=0)
+
+
+def test_the_default_policy_plays_in_the_kernel():
+    env = Tetris(horizon=5)
+    assert env.fused_rollout(env.make_policy(), RolloutRequest(episodes=2, seed=0)) is not None
 
 
 def test_published_weights_clear_the_published_lines():

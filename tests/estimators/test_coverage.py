@@ -12,7 +12,7 @@ from torch import distributions as D
 from tests.estimators import problems
 from tests.estimators.problems import FRESH, HEAVY, TUNED, Problem, normals, total
 from tests.oracles import assert_mean, assert_unit_variance
-from torchrisk.estimators import FewTailSamplesWarning, estimate_tail_risk
+from torchrisk.estimators import FewTailSamplesWarning, HeavyTailWarning, estimate_tail_risk
 
 PROBLEMS = TUNED | FRESH | HEAVY
 BUDGETS = {
@@ -123,6 +123,27 @@ def test_a_tail_of_equal_losses_warns():
 def test_a_loss_may_be_undefined_where_only_explorers_go():
     oracle = problems.by_survival(lambda t: stats.norm.cdf(math.exp(-t) - 6), -3, 1)
     assert_right(Problem(lambda x: -(6 + x).log(), normals(), 0.01, oracle))
+
+
+@pytest.mark.parametrize(("index", "dtype"), [(1.12, torch.float32), (1.05, torch.float64)])
+def test_a_cvar_that_spans_many_magnitudes(index, dtype):
+    pareto = D.Pareto(torch.tensor(1, dtype=dtype), index)
+    assert_right(
+        Problem(torch.clone, pareto, 1e-3, lambda t: index / (index - 1) / t ** (1 / index))
+    )
+
+
+@pytest.mark.parametrize("index", [0.9, 1.0, 1.03])
+def test_an_overflow_that_matters_leaves_no_upper_bound(index):
+    risk, caught = attempt(Problem(torch.clone, D.Pareto(1.0, index), 1e-3, None), 10_000)
+    assert (risk.cvar_interval[1], caught) == (math.inf, [HeavyTailWarning])
+
+
+def test_the_end_of_a_uniform_needs_float64_and_says_so():
+    problem = Problem(lambda x: -(1 - x).log(), D.Uniform(0.0, 1.0), 1e-6, lambda t: 1 - np.log(t))
+    with pytest.raises(ValueError, match="float64"):
+        attempt(problem, 5000)
+    assert_right(problem._replace(distribution=D.Uniform(torch.zeros(()).double(), 1.0)), 5000)
 
 
 @pytest.mark.parametrize("tail", [0.5, 1.0])

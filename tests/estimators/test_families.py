@@ -31,6 +31,16 @@ KINDS = {
     "poisson": (total, D.Poisson(torch.tensor([0.01, 2, 50])), stats.poisson(52.01)),
     "geometric": (total, D.Geometric(torch.full((3,), 0.3)), stats.nbinom(3, 0.3)),
     "negative binomial": (torch.clone, D.NegativeBinomial(4, 0.6), stats.nbinom(4, 0.4)),
+    "one-hot": (
+        lambda x: x[:, :, 1].sum(1) + 9 * x[:, :, 3].sum(1),
+        D.OneHotCategorical(torch.tensor([0.9, 0.03, 0.07, 0]).expand(20, 4)),
+        stats.binom(20, 0.03),
+    ),
+    "multinomial": (
+        lambda x: x[:, 0],
+        D.Multinomial(40, torch.tensor([0.1, 0.6, 0.3, 0])),
+        stats.binom(40, 0.1),
+    ),
     "categorical": (
         lambda x: torch.tensor([0, 1, 0, 9])[x].sum(1),
         D.Categorical(torch.tensor([0.9, 0.03, 0.07, 0]).expand(20, 4)),
@@ -74,6 +84,31 @@ def test_continuous_variables(name):
     assert_mean(log_ratio.exp() * first, distribution.mean.flatten()[0].item())
 
 
+@pytest.mark.parametrize("trials", [None, 10])
+def test_a_rare_category_beside_a_variable_that_fills_the_tail(trials):
+    chances = torch.tensor([0.5, 0.5, 1e-6 / (trials or 1)])
+    votes = D.Multinomial(trials, chances) if trials else D.OneHotCategorical(chances)
+    usual = stats.norm.pdf(stats.norm.isf(999e-6)) / 1e-3
+    problem = Problem(
+        lambda v: v[0] + 1000 * v[1][:, 2], [normals(), votes], 1e-3, lambda _: usual + 1
+    )
+    assert_right(problem, 10_000)
+
+
+@pytest.mark.parametrize(
+    ("chance", "jump", "unit"), [(1e-5, 50, None), (1e-5, 50, 1000.0), (1e-9, 1e5, None)]
+)
+def test_a_rare_component_of_a_mixture(chance, jump, unit):
+    choice = D.Categorical(torch.tensor([1 - chance, chance, 0]))
+    mixture = D.MixtureSameFamily(choice, D.Normal(torch.tensor([0, jump, 1e6]), 1.0))
+    exact = (stats.norm.pdf(stats.norm.isf(1e-4 - chance)) + chance * jump) / 1e-4
+    if unit:
+        mixture = D.TransformedDistribution(mixture, D.AffineTransform(unit, unit))
+        exact = unit + unit * exact
+    risk = assert_right(Problem(torch.clone, mixture, 1e-4, lambda _: exact), 10_000)
+    assert_mean(risk.proposal.sample(10_000, seed=0)[1].exp(), 1.0)
+
+
 def test_variables_of_several_families():
     def loss(v):
         assert v["kind"].dtype == torch.int64
@@ -101,11 +136,11 @@ def test_a_list_of_variables_takes_every_option(options):
 
 
 def test_a_variable_with_no_tilt_is_sampled_plainly_and_named():
-    votes = D.OneHotCategorical(torch.ones(3))
+    angle = D.VonMises(0.0, 1.0)
     with pytest.warns(FewTailSamplesWarning, match="register_esscher"):
-        estimate_tail_risk(lambda x: torch.rand(len(x)), votes, 1e-6, num_samples=1000, seed=0)
+        estimate_tail_risk(lambda x: torch.rand(len(x)), angle, 1e-6, num_samples=1000, seed=0)
     oracle = by_survival(stats.norm.sf, 0, 10)
-    assert_right(Problem(lambda v: v[0], [normals(), votes], 1e-6, oracle))
+    assert_right(Problem(lambda v: v[0], [normals(), angle], 1e-6, oracle))
 
 
 @pytest.mark.parametrize("sampling", ["auto", "esscher"])

@@ -128,3 +128,21 @@ def test_the_metric_notices_a_positional_mask(dtype):
         metric.update(samples, (samples < 1).to(dtype))
         metric.update(samples, (samples < 1).to(dtype))
     assert ["weights=" in str(warning.message) for warning in caught] == [True]
+
+
+def test_a_vast_loss_of_slight_mass_does_not_hide_its_neighbours():
+    losses = torch.cat(
+        [torch.linspace(0, 1, 1000), torch.tensor([1e13, 2e13, 1e37, 1e38])]
+    ).double()
+    log_ratio = -losses.clamp(min=1).log() * torch.where(losses > 1e20, 2, 1)
+    estimator = RecursiveTailRisk(0.1)
+    estimator.update(losses, log_ratio=log_ratio)
+    with warnings.catch_warnings(action="ignore"):
+        assert estimator.estimate().cvar == pytest.approx(0.95 + 2 / 100.4, abs=1e-3)
+
+
+def test_ratios_that_do_not_add_up_to_a_tail_give_no_interval():
+    estimator = RecursiveTailRisk(0.01)
+    estimator.update(torch.linspace(0, 1, 1000), log_ratio=torch.full((1000,), -8.0))
+    with pytest.warns(FewTailSamplesWarning):
+        assert estimator.estimate().cvar_interval == (-math.inf, math.inf)

@@ -83,12 +83,21 @@ def heavy_tail_index(terms: Tensor, exceedances: float, *, mixed: bool = False) 
 
 
 def warn_of_doubt(
-    remedy: str, *, few: float | None = None, tied: bool = False, index: float | None = None
+    remedy: str,
+    *,
+    few: float | None = None,
+    overflows: bool = False,
+    tied: bool = False,
+    index: float | None = None,
 ) -> None:
     """Give the gravest warning that applies, if any, from the line that called the library."""
     category: type[Warning] = FewTailSamplesWarning
     if few is not None:
         doubt = f"The tail has only {few:.3g} effective samples, so the interval is unbounded."
+    elif overflows:
+        category = HeavyTailWarning
+        doubt = "The loss overflows where it still adds to the CVaR, which may be infinite."
+        remedy = "Cap the loss, or give the distribution float64 parameters."
     elif tied:
         doubt = (
             "The tail's samples are all equal, so the interval has no width. It is right only if "

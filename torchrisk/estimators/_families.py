@@ -234,10 +234,10 @@ class Translation(Family):
         widths = (steps[last] / WIDE_REACH).clamp(min=2).unsqueeze(1)
         return widths.expand(-1, self._centre.numel() // len(widths)).reshape(self._centre.shape)
 
-    def _free_density(self, free: Tensor) -> Tensor:
+    def _free_density(self, free: Tensor, law: Distribution | None = None) -> Tensor:
         origin = self._bijection(free)
         stretch = self._bijection.log_abs_det_jacobian(free, origin)
-        density = by_coordinate(self.distribution.log_prob(origin), self.distribution)
+        density = by_coordinate((law or self.distribution).log_prob(origin), self.distribution)
         density = density + by_coordinate(stretch, self.distribution)
         return density.nan_to_num(-math.inf, -math.inf, -math.inf)
 

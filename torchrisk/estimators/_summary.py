@@ -23,6 +23,7 @@ _FINEST, _BINS_PER_UNIT, _LAST_BIN = 0.002, 20, 200
 _MOST_ROWS = 4 * _LAST_BIN + 4
 _MOST_WAITING = 2048
 _BULK_TAILS, _BULK_STRIDE = 4, 16
+_SHORT_ERRORS = 4
 _SCALARS = ("count", "weight", "squared_weight", "origin", "least", "most", "exceedances")
 _MARK = -1.0  # The first number of a packed `Recursion` is never negative.
 
@@ -181,9 +182,12 @@ class TailSummary:
         alone = bins.diff() != 0
         starts = alone | pad(alone[:-1], (1, 0), value=True)
         row, tops = starts.cumsum(0) - 1, values[starts]
-        drops = (mass * (values - tops[row])).nan_to_num(0, 0, 0)
-        total, drop = (torch.zeros_like(tops).index_add_(0, row, each) for each in (mass, drops))
-        self.levels = tops + drop / total
+        total, moment = (
+            torch.zeros_like(tops).index_add_(0, row, each) for each in (mass, mass * values)
+        )
+        # A mean of offsets from the top would cancel in a row that spans many magnitudes.
+        means = (moment / total).clamp(values[starts.roll(-1)], tops)
+        self.levels = means.where(means.isfinite(), tops)
         return row[value_of]
 
     def _level_at(self, tails: float, mass: Tensor) -> float:
@@ -243,6 +247,8 @@ class TailSummary:
         beyond = max(int((self.levels > var).sum()), 1)
         mass, squares = self.moments[:beyond, :2, 0].sum(0).tolist()
         effective = mass**2 / squares if squares and self.least < self.most else 0.0
+        if float(self._mass().sum()) / self.weight + _SHORT_ERRORS * error < 1 - 1e-9:
+            effective = 0.0  # The ratios do not add up to a tail, so the VaR is below every sample.
         cvar = min(max(cvar, self.least), self.most)
         return Reading(var, cvar, (min(low, cvar), max(high, cvar)), effective)
 
@@ -253,6 +259,7 @@ class TailSummary:
         *,
         fewest: float = FEWEST_TAIL_SAMPLES,
         mixed: bool = False,
+        overflows: bool = False,
     ) -> Reading:
         """The reading, with one warning if its interval cannot be trusted."""
         if math.isnan(reading.cvar):
@@ -262,6 +269,9 @@ class TailSummary:
             remedy,
             few=reading.tail_samples if few else None,
             tied=reading.interval[0] == reading.interval[1],
+            overflows=overflows,
             index=heavy_tail_index(self.largest, self.exceedances, mixed=mixed),
         )
-        return reading._replace(interval=(-math.inf, math.inf)) if few else reading
+        if few or overflows:
+            return reading._replace(interval=(-math.inf if few else reading.interval[0], math.inf))
+        return reading

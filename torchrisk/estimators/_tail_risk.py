@@ -28,6 +28,10 @@ _MOST_BATCH_SAMPLES, _MOST_BATCH_ELEMENTS = 2**16, 2**20
 _ADAPTING_SHARE, _ADAPTING_STAGES = 1 / 8, 4
 # A loss may be undefined on this share of the tail's mass, which only a tilt would ever reach.
 _NEGLIGIBLE_MASS = 1e-4
+# The summary holds cubes of losses.
+_LARGEST_LOSS = 1e100
+# What overflows is known only from below, and a tail index of 1.01 makes it 100 times that.
+_NEGLIGIBLE_WIDTH = 0.005
 # Uneven ratios hide their own variance, so they need more samples than equal ones.
 _FEWEST_TILTED_SAMPLES = 30
 
@@ -68,15 +72,38 @@ def _call(loss_fn: Callable[[Any], Tensor], family: Family, bar: tqdm, samples: 
     return losses
 
 
-def _evaluate(
-    call: Callable[[Tensor], Tensor], size: int, tail: float, samples: Tensor, log_ratio: Tensor
-) -> tuple[Tensor, Tensor]:
-    losses = torch.cat([call(part) for part in samples.split(size)])
-    losses = losses.to(samples.device, wide_dtype(samples.device))
-    broken = ~losses.isfinite()
-    if log_ratio[broken].exp().sum() > _NEGLIGIBLE_MASS * tail * len(samples):
-        raise ValueError(f"loss_fn must give finite losses, got {losses[broken][0].item()}")
-    return losses.masked_fill(broken, -math.inf), log_ratio.masked_fill(broken, -math.inf)
+class _Evaluator:
+    """Gives losses and log ratios with the undefined ones left out, and tallies what overflows."""
+
+    def __init__(self, call: Callable[[Tensor], Tensor], size: int, tail: float) -> None:
+        self.call, self.size, self.tail = call, size, tail
+        self.count, self.overflowed, self.largest = 0, 0.0, -math.inf
+
+    def __call__(self, samples: Tensor, log_ratio: Tensor) -> tuple[Tensor, Tensor]:
+        losses = torch.cat([self.call(part) for part in samples.split(self.size)])
+        losses = losses.to(samples.device, wide_dtype(samples.device))
+        broken = ~(losses.abs() < _LARGEST_LOSS)
+        ratios = log_ratio[broken].exp()
+        if ratios.sum() > _NEGLIGIBLE_MASS * self.tail * len(samples):
+            raise ValueError(
+                f"loss_fn must give finite losses, under {_LARGEST_LOSS:g} in size, got "
+                f"{losses[broken][0].item()}. If rounding is the cause, as at the end of a "
+                "Uniform, give the distribution float64 parameters."
+            )
+        self.count += len(samples)
+        self.overflowed += float(ratios[losses[broken] > 0].sum())
+        losses = losses.masked_fill(broken, -math.inf)
+        self.largest = max(self.largest, float(losses.max()))
+        return losses, log_ratio.masked_fill(broken, -math.inf)
+
+    def overflows(self, reading: Reading, psi: Psi) -> bool:
+        """Whether the losses that were too large to hold could matter beside the interval."""
+        if not self.overflowed:
+            return False
+        largest = torch.tensor([self.largest], dtype=torch.float64, device="cpu")
+        gap = float(tail_terms(largest, reading.value_at_risk, psi)[1].abs())
+        least_lost = gap * self.overflowed / self.count / self.tail
+        return least_lost > _NEGLIGIBLE_WIDTH * (reading.interval[1] - reading.interval[0])
 
 
 def _student_quantile(level: float, freedom: int) -> float:
@@ -95,7 +122,7 @@ class _PhaseTwo:
 
     def __init__(
         self,
-        evaluate: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
+        evaluate: _Evaluator,
         proposal: Proposal,
         tail: float,
         psi: Psi,
@@ -148,7 +175,8 @@ class _PhaseTwo:
             if expected < FEWEST_TAIL_SAMPLES:
                 reading = reading._replace(tail_samples=min(expected, reading.tail_samples))
         mixed = pilot is not None and pilot.mixes
-        return summary.judged(reading, remedy, fewest=fewest, mixed=mixed)
+        overflows = self.evaluate.overflows(reading, self.psi)
+        return summary.judged(reading, remedy, fewest=fewest, mixed=mixed, overflows=overflows)
 
 
 def _batch_sizes(
@@ -246,7 +274,7 @@ def estimate_tail_risk(
     ):
         family = make_family(distribution, sampling, blocks, tail)
         size = max(num_samples // _BATCHES, _FEWEST_IN_A_CALL)
-        evaluate = partial(_evaluate, partial(_call, loss_fn, family, bar), size, tail)
+        evaluate = _Evaluator(partial(_call, loss_fn, family, bar), size, tail)
         proposal, pilot = Proposal._untilted(family), None
         proposal._draw(1, sobol=sobol)  # Refuses Sobol points before any work.
         if family.features:

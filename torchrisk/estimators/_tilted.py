@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Categorical, Distribution, constraints
+from torch.distributions import Categorical, Distribution, Multinomial, constraints
 
 from torchrisk._device import wide_dtype
 from torchrisk._random import seeded_globally
@@ -222,3 +222,31 @@ class CategoricalEsscher(Family):
         growth = (1 + mean / self._deviation).clamp(min=0)
         # A category that no sample had stays possible.
         return (growth + share).log().unsqueeze(1)
+
+
+class CountsEsscher(CategoricalEsscher):
+    """The same tilt of a one-hot or multinomial variable, which counts its trials' categories."""
+
+    def _prepare(self, tail: float) -> Tensor:
+        chances = super()._prepare(tail)
+        self._trials = getattr(self.distribution, "total_count", 1)
+        self._spread = math.sqrt(self._trials)
+        # In the wide version, about one trial has every possible category equally likely.
+        even = (chances > 0) / (chances > 0).sum(-1, keepdim=True).to(chances)
+        wide = chances.lerp(even, 1 / self._trials)
+        self._wide = (wide / chances).log().masked_fill(chances == 0, 0)
+        return chances
+
+    def _draw(self, theta: Tensor, count: int, source: Source) -> Tensor:
+        logits = theta + self._chances.log()
+        return source(Multinomial(self._trials, logits=logits, validate_args=False), count)
+
+    def _look_up(self, theta: Tensor, samples: Tensor) -> Tensor:
+        return by_coordinate(samples * self._log_ratios(theta), self.distribution)
+
+    def standardize(self, samples: Tensor) -> Tensor:
+        scores = (samples - self._trials * self._chances) / self._deviation
+        return (scores / self._spread).float().reshape(len(samples), self.features)
+
+    def _matching(self, mean: Tensor, variance: Tensor, share: Tensor) -> Tensor:
+        return super()._matching(mean / self._spread, variance, share)

@@ -16,8 +16,9 @@ from torchrisk.estimators._gaussian import (
     GaussianLocationScale,
     GaussianTranslation,
 )
+from torchrisk.estimators._mixtures import MixtureLocationScale, MixtureTranslation
 from torchrisk.estimators._sources import Source, pseudo_random
-from torchrisk.estimators._tilted import CategoricalEsscher, Esscher, LinearEsscher
+from torchrisk.estimators._tilted import CategoricalEsscher, CountsEsscher, Esscher, LinearEsscher
 
 Variables = D.Distribution | Sequence[D.Distribution] | Mapping[str, D.Distribution]
 _NORMALS = (D.Normal, D.MultivariateNormal, D.LowRankMultivariateNormal)
@@ -42,11 +43,16 @@ def _kinds(distribution: D.Distribution) -> list[type[Family]]:
         return [Family, esscher, GaussianTranslation, GaussianLocationScale]
     kinds: list[type[Family]] = [Family]
     if free_space(distribution) is not None:
-        kinds += [Translation, LocationScale]
+        mixes = type(distribution) is D.MixtureSameFamily
+        kinds += (
+            [MixtureTranslation, MixtureLocationScale] if mixes else [Translation, LocationScale]
+        )
     if registered:
         kinds.append(Esscher)
     elif _behaves_as(distribution, D.Categorical):
         kinds.append(CategoricalEsscher)
+    elif _behaves_as(distribution, D.OneHotCategorical, D.Multinomial):
+        kinds.append(CountsEsscher)
     elif tilt is not None and not isinstance(distribution, _NORMALS):
         kinds.append(LinearEsscher)
     return kinds
@@ -67,7 +73,7 @@ def _family(distribution: Any, sampling: str, blocks: int | None, tail: float) -
     if _behaves_as(distribution, D.TransformedDistribution) and find_tilt(distribution) is None:
         # A lognormal, Pareto or Weibull variable is best tilted before its transformation.
         base = without_independent(distribution.base_dist)
-        if _behaves_as(base, *_NORMALS, D.Exponential, D.Gamma):
+        if _behaves_as(base, *_NORMALS, D.Exponential, D.Gamma, D.MixtureSameFamily):
             distribution, transforms = base, distribution.transforms
     family: Any = _kinds(distribution)[-1](distribution, blocks, tail)
     # The explorers in its mixture bound the ratios, so a tilt may be as narrow as the tail is.

@@ -12,9 +12,11 @@ from torch.testing import assert_close
 import torchrisk.functional as RF
 from tests.nn.losses import LOSSES
 from tests.problems import fit, rare_losses
+from tests.rollout.cart_pole import CartPole
 from tests.training.trainers import TRAINERS, make
 from torchrisk import CVaRLoss, RiskAverse, RiskConstraint, WorstGroupLoss
 from torchrisk.metrics import CVaR, RecursiveCVaR, WorstGroup
+from torchrisk.policies import MLPPolicy
 from torchrisk.rollout import rollout
 from torchrisk.training import CVaRPPO, _base
 
@@ -79,6 +81,16 @@ def train(name, rank):
     return {"state": module.state_dict(), "logged": dict(logged), "played": played}
 
 
+def wrapped_gradient(seed, wrap=lambda policy: policy):
+    """Episodes whose number of steps differs between the processes."""
+    torch.manual_seed(0)
+    policy = MLPPolicy(4, 2, hidden=[3])
+    wrapper = wrap(policy)
+    batch = rollout(CartPole(horizon=5 + seed), wrapper, 4, seed=seed)
+    batch.log_prob.sum().backward()
+    return torch.cat([parameter.grad.flatten() for parameter in policy.parameters()])
+
+
 def worker(rank, folder):
     # Naming the rank tells Lightning that the processes are already running.
     os.environ.update(LOCAL_RANK=str(rank))
@@ -110,6 +122,7 @@ def worker(rank, folder):
     found.update(
         recursive=metric.compute(), constraint=(constraint.violation, constraint.multiplier)
     )
+    found["wrapped"] = wrapped_gradient(rank, DistributedDataParallel)
     found.update({name: train(name, rank) for name in TRAINERS})
     torch.manual_seed(rank)
     env = rare_losses(2, (0.05, 0.2))
@@ -140,6 +153,11 @@ def test_a_synchronised_loss_is_that_of_the_whole_batch(ranks, split, name):
 def test_a_masked_criterion_and_its_state_are_those_of_the_whole_batch(ranks, split, name):
     for found in ranks:
         assert_close(found[split, name], three_steps(STATEFUL[name](), slice(None)))
+
+
+def test_a_policy_inside_ddp_gets_the_mean_gradient(ranks):
+    for found in ranks:
+        assert_close(found["wrapped"], (wrapped_gradient(0) + wrapped_gradient(1)) / 2)
 
 
 def test_metrics_pool_the_processes(ranks):

@@ -1,3 +1,6 @@
+import copy
+import warnings
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -66,6 +69,45 @@ def test_an_objective_that_starts_at_its_own_optimum_gives_way():
     excess, closed = problem.score(problem.solve(torch.optim.SGD, 1300))
     assert abs(excess) < 0.02
     assert closed > 0.95
+
+
+@pytest.mark.slow
+def test_an_objective_that_moves_by_less_than_its_rounding_is_not_crushed():
+    normal = torch.special.ndtri((torch.arange(200) + 0.5) / 200)
+    position = torch.tensor(0.1, requires_grad=True)
+    optimizer, constraint = torch.optim.Adam([position], lr=0.01), RiskConstraint(CVaRLoss(0.1), 2)
+    for _ in range(1000):
+        gains = position * (0.5 + normal)
+        optimizer.zero_grad()
+        constraint(1000 - gains.mean() / 1000, -gains).backward()
+        optimizer.step()
+    assert position.item() == pytest.approx(2 / (NORMAL_CVAR - 0.5), rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_compiled_training_matches_eager(dtype):
+    torch.compiler.reset()
+    eager = RiskConstraint(CVaRLoss(0.3), limit=0.1).to(dtype)
+    inner = copy.deepcopy(eager)
+    compiled = torch.compile(inner, fullgraph=True, backend="aot_eager")
+    for batch in torch.randn(4, 20, dtype=dtype):
+        samples = batch.clone().requires_grad_()
+        losses = [each(samples.mean(), samples) for each in (compiled, eager)]
+        assert_close(*((loss, *torch.autograd.grad(loss, samples)) for loss in losses))
+    assert inner.multiplier > 0
+    assert_close(dict(inner.named_buffers()), dict(eager.named_buffers()))
+
+
+def test_samples_without_a_gradient_warn():
+    constraint, samples = RiskConstraint(CVaRLoss(0.5), 1.0), torch.randn(8, requires_grad=True)
+    objective = samples.mean()
+    with pytest.warns(UserWarning, match="samples have none"):
+        constraint(objective, samples.detach())
+    with warnings.catch_warnings(action="error"):
+        constraint(objective, samples)
+        constraint(objective, samples.detach(), samples)
+        constraint.eval()(objective, samples.detach())
 
 
 def multiplier_after(constraint, batches, **options):

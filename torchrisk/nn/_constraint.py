@@ -1,5 +1,6 @@
 """A limit on a risk, enforced through a Lagrange multiplier."""
 
+import warnings
 from typing import Any, Self
 
 import torch
@@ -12,7 +13,18 @@ from torchrisk.nn._base import RiskLoss
 from torchrisk.nn._losses import CPTLoss
 
 # Pickles of format 1 look for `Multiplier` here.
-from torchrisk.nn._multiplier import Exchange, Multiplier, distance_from
+from torchrisk.nn._multiplier import Exchange, Multiplier, distance_from, overwrite
+
+
+def _warn_if_detached(objective: Tensor, *inputs: Tensor | None) -> None:
+    if torch.compiler.is_compiling() or not (torch.is_grad_enabled() and objective.requires_grad):
+        return
+    if not any(each is not None and each.requires_grad for each in inputs):
+        warnings.warn(
+            "objective has a gradient but samples have none, so the limit has no effect. "
+            "Do not detach them, or pass their log_prob.",
+            stacklevel=2,
+        )
 
 
 class RiskConstraint(nn.Module):
@@ -93,14 +105,18 @@ class RiskConstraint(nn.Module):
         violation = at_least_float32(risk) - self._dual.limit
         # The coefficient comes from earlier batches, so its noise is independent of the gradient's.
         coefficient = self._dual.coefficient()
+        if torch.compiler.is_compiling():
+            # The backward pass would recompute it from the updated state, but never redoes a scan.
+            coefficient = coefficient.view(1).cumsum(0)[0]
         if self.training:
+            _warn_if_detached(objective, samples, log_prob, weights, log_ratio)
             # A prospect, or a caller's own measure such as a variance, is not on the samples' axis.
             apart = (
                 isinstance(self.risk, CPTLoss) or type(self.risk).measure is not RiskLoss.measure
             )
             distances = distance_from(None if apart else self.limit, samples, weights, log_ratio)
             self._step(objective, violation, *distances)
-        self.violation.copy_(violation.detach())
+        overwrite(self.violation, violation.detach())
         # The risk's own parameters, such as a threshold, must learn while the limit is slack too.
         own = [parameter for parameter in self.risk.parameters() if parameter.requires_grad]
         if own and self.training:
@@ -131,7 +147,7 @@ class RiskConstraint(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        super().__setstate__(state)
         if "_exchange" not in self._modules:  # Format 1.
             self._exchange = Exchange().to(self._dual.price)
 

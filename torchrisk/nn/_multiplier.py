@@ -39,6 +39,11 @@ def distance_from(
     return (mass * (samples - centre).abs()).sum(), total
 
 
+def overwrite(state: Tensor, value: Tensor) -> None:
+    """Through a view, since `torch.compile` drops a direct write to a float64 scalar on the CPU."""
+    state.view(-1).copy_(value)
+
+
 def _ratio(above: Tensor, below: Tensor) -> Tensor:
     return torch.where(below > 0, above / below, 0)
 
@@ -49,7 +54,7 @@ class _Statistics(nn.Module):
     def _assign(self, valid: Tensor, **values: Tensor) -> None:
         for name, value in values.items():
             state = getattr(self, name)
-            state.copy_(torch.where(valid, value, state))
+            overwrite(state, torch.where(valid, value, state))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         def keep_precision(state: Tensor) -> Tensor:
@@ -57,7 +62,7 @@ class _Statistics(nn.Module):
             halved = moved.dtype in (torch.float16, torch.bfloat16)
             return state.to(moved.device) if halved else moved
 
-        return super()._apply(keep_precision, recurse)  # type: ignore[no-untyped-call]
+        return super()._apply(keep_precision, recurse)
 
 
 class Multiplier(_Statistics):
@@ -192,7 +197,7 @@ class Multiplier(_Statistics):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        super().__setstate__(state)
         self._migrate(self._buffers, "")
 
 
@@ -245,7 +250,8 @@ class Exchange(_Statistics):
         over = (violation > 0) & (dual.updates >= 1 / _SMOOTHING)
         worst = torch.where(over, self.worst.maximum(violation).masked_fill(fell, torch.inf), 0)
         # The push can grow fast until the objective first feels it.
-        growth = torch.where(jump[0] == 0, 1.5, 1 + 0.05 * (jump[0] <= spread[0] / 2))
+        unfelt = (jump[0] == 0) & (spread[0] <= rounding[0] / 2)
+        growth = torch.where(unfelt, 1.5, 1 + 0.05 * (jump[0] <= spread[0] / 2))
         probe = (self.probe * growth).maximum(worth / 100)
         probe = (over & ~fell) * probe.clamp(_LEAST_PROBE, _MOST_PROBE if movable else 1.0)
         self._assign(

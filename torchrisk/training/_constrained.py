@@ -170,7 +170,8 @@ class CVaRConstrained(CostLimit, GradientModule, ABC):
         if importance_sampling:
             self._sampler = Sampler(importance_sampling, env, cost=True)
 
-    @wraps(__init__, assigned=())  # Tools that read the class's signature look here first.
+    # Tools that read the class's signature look here first.
+    @wraps(__init__, assigned=())  # type: ignore[misc]
     def __new__(cls, *args: Any, **options: Any) -> Any:
         if cls is not CVaRConstrained or options.pop("method", None) != "ppo":
             return super().__new__(cls)
@@ -248,7 +249,7 @@ class CVaRConstrained(CostLimit, GradientModule, ABC):
         if "other" not in progress or progress["holds_average"]:
             return
         averages = dict(zip(trainable(self.policy), progress["other"], strict=True))
-        iterates = {}
+        iterates: dict[Tensor, Tensor] = {}
         for name, parameter in self.policy.named_parameters(
             prefix + "policy", remove_duplicate=False
         ):

@@ -269,3 +269,41 @@ def test_every_target_ignored_gives_no_gradient(options, memory, device):
 def test_bad_arguments_are_named(criterion, risk, message):
     with pytest.raises((TypeError, ValueError), match=message):
         RiskAverse(criterion, risk)
+
+
+@pytest.mark.parametrize("flat", [False, True])
+def test_padding_is_masked_after_a_causal_shift(flat, device):
+    def next_token(scores, tokens):
+        losses = F.cross_entropy(scores[..., :-1], tokens[:, 1:], reduction="none")
+        return losses.flatten() if flat else losses
+
+    scores, tokens = (each.to(device) for each in classes(4, 6))
+    tokens[0, 2:] = tokens[1, :3] = -100
+    # A loss of exactly zero is still a sample.
+    scores[2, :, 0], tokens[2, 1] = torch.tensor([1e3, 0, 0]), 0
+    expected = F.cross_entropy(scores[..., :-1], tokens[:, 1:])
+    assert_close(RiskAverse(next_token, CVaRLoss(1.0))(scores, tokens), expected)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda criterion: setattr(criterion, "label_smoothing", 0.2),
+        lambda criterion: setattr(criterion, "weight", WEIGHT + 1),
+        lambda criterion: setattr(criterion, "weight", None),
+        lambda criterion: criterion.weight.add_(1),
+    ],
+)
+def test_a_change_to_the_original_criterion_warns_once(change):
+    original, inputs = nn.CrossEntropyLoss(WEIGHT + 0.1), classes(20)
+    forgotten, updated = (RiskAverse(original, CVaRLoss(1.0)) for _ in range(2))
+    original.double().eval()
+    forgotten(*inputs)
+    change(original.float())
+    change(updated.criterion)
+    assert_close(updated(*inputs), original(*inputs))
+    pickle.loads(pickle.dumps(forgotten))(*inputs)
+    with pytest.warns(UserWarning, match="changed after RiskAverse copied"):
+        forgotten(*inputs)
+    forgotten(*inputs)

@@ -8,10 +8,11 @@ import torch
 from torch import nn
 from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 import torchrisk.functional as RF
 from tests.nn.losses import LOSSES, each_loss, value_and_gradients
-from torchrisk import CVaRLoss, RiskAverse, RiskConstraint
+from torchrisk import CVaRLoss, RiskAverse, RiskConstraint, WorstGroupLoss
 
 
 @pytest.fixture(autouse=True)
@@ -94,3 +95,37 @@ def test_nothing_is_made_on_another_device(make):
         assert constraint(samples.sum(), samples, samples, weights=samples).is_meta
         assert constraint(samples.sum(), samples, samples).is_meta
         assert RF.value_at_risk(samples, 0.3, weights=samples).is_meta
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+@pytest.mark.parametrize("make", [lambda: CVaRLoss(0.3, memory=40), lambda: WorstGroupLoss(3)])
+def test_checkpointing_cannot_repeat_a_call_that_learns(make, reentrant):
+    criterion = RiskAverse(nn.CrossEntropyLoss(), make())
+    inputs = torch.randn(12, 3, requires_grad=True), torch.randint(3, (12,))
+    loss = checkpoint(criterion, *inputs, use_reentrant=reentrant)
+    before = copy.deepcopy(criterion.state_dict())
+    with pytest.raises(RuntimeError, match="call the loss outside"):
+        loss.backward()
+    assert_close(criterion.state_dict(), before)
+
+
+def test_checkpointing_does_not_see_the_check_of_a_criterion():
+    class Doubled(nn.MSELoss):
+        def forward(self, input, target):
+            return super().forward(2 * input, target)
+
+    criterion = RiskAverse(Doubled(), CVaRLoss(0.5))
+    for output, target in torch.randn(6, 2, 10):
+        output.requires_grad_()
+        found = checkpoint(criterion, output, target, use_reentrant=False)
+        expected = RF.cvar((2 * output - target).square(), 0.5)
+        assert_close(*(torch.autograd.grad(each, output) for each in (found, expected)))
+
+
+def test_a_checked_criterion_may_take_gradients_itself():
+    class Slope(nn.MSELoss):
+        def forward(self, input, target):
+            return super().forward(torch.func.grad(lambda x: x.sin().sum())(input), target)
+
+    inputs = torch.randn(2, 10)
+    assert_close(RiskAverse(Slope(), CVaRLoss(1.0))(*inputs), Slope()(*inputs))

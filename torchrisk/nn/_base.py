@@ -20,6 +20,15 @@ class ThinTailWarning(UserWarning):
     """The tail holds less than one sample of the batch, so the loss is the batch's maximum."""
 
 
+def refuse_recomputation(name: str) -> None:
+    """Activation checkpointing repeats a call during backward, by when its state has moved."""
+    if not torch.compiler.is_compiling() and torch._C._current_graph_task_id() != -1:
+        raise RuntimeError(
+            f"{name} learns from each training call, so activation checkpointing cannot repeat "
+            "one. Checkpoint the model, and call the loss outside it."
+        )
+
+
 class RiskLoss(nn.Module):
     """Base class of the risk losses. Each returns a number to minimise.
 

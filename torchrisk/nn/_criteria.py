@@ -127,7 +127,8 @@ class Reader:
         scores, target = given.get("input", first), given.get("target", second)
         classes = self._classes(criterion, scores)
         if not isinstance(target, Tensor) or target.numel() != losses.numel():
-            return Elements(losses, classes=classes)
+            live = None if self.is_torchs else _unpadded_after_shift(losses, target, ignored)
+            return Elements(losses, live, classes=classes)
 
         # It may be in floating point, or have a dimension for one channel.
         labels = target.reshape(losses.shape)
@@ -154,6 +155,7 @@ class Reader:
             return getattr(criterion, "num_classes", None)
         return 2 if self._is_binary else None
 
+    @torch.no_grad()
     def check(self, own_mean: Any, elements: Elements) -> None:
         """Refuse a criterion whose own mean is no mean of the losses that it gave."""
         losses, weights = elements.losses.double(), elements.weights
@@ -173,6 +175,17 @@ class Reader:
                 f"{own_mean.item():g} where they average {total.item() / counts[0]:g}. It masks "
                 f"or weighs them in a way that cannot be seen from outside. {_REMEDY}"
             )
+
+
+def _unpadded_after_shift(losses: Tensor, target: Any, ignored: Any) -> Tensor | None:
+    """The mask of a criterion that scores each sequence from its second token on."""
+    if not isinstance(target, Tensor) or target.dtype != torch.long or target.ndim < 2:
+        return None
+    following = target[..., 1:]
+    if following.numel() != losses.numel():
+        return None
+    padding = ignored if isinstance(ignored, int) else _PADDING
+    return (following.reshape(losses.shape) != padding) | (losses != 0)
 
 
 def _unreduced_by(given: dict[str, Any]) -> bool:

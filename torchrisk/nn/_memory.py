@@ -12,7 +12,7 @@ from torchrisk._device import on_host, wide_dtype, without_narrowing
 from torchrisk.functional._batch import Batch, Dim, make_batch, weighted_sum
 from torchrisk.functional._distortions import Distortion
 from torchrisk.functional._ranking import Ranking, rank
-from torchrisk.nn._base import RiskLoss
+from torchrisk.nn._base import RiskLoss, refuse_recomputation
 
 
 def ample_memory(tail: float) -> int:
@@ -149,6 +149,8 @@ class RankedLoss(RiskLoss):
         if not remembering:
             return super()._reduce(batch, log_prob, weights)
 
+        if self._is_learning():
+            refuse_recomputation(f"{type(self).__name__} with memory")
         self.recent.follow(batch.samples.device)
         # Weights that are equal within this batch may still differ from the earlier ones.
         if weights is not None and weights.dtype != torch.bool:

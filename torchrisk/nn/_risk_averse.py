@@ -2,6 +2,7 @@
 
 import copy
 import math
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torchrisk._distributed import sum_over_processes
 from torchrisk.functional._batch import NoSamplesError, check_tensor, check_weights
 from torchrisk.nn._base import RiskLoss
 from torchrisk.nn._criteria import Criterion, Elements, Reader, unreduced
+from torchrisk.nn._original import Original
 from torchrisk.nn._worst_group import WorstGroupLoss
 
 _CHECKED_CALLS = 5
@@ -47,6 +49,16 @@ def _by_example(losses: Tensor, weights: Tensor | None, mean: bool) -> tuple[Ten
     return totals / sizes.masked_fill(sizes == 0, 1) if mean else totals, sizes != 0
 
 
+def _outside_checkpointing() -> AbstractContextManager[Any]:
+    """Hide a call from activation checkpointing, whose second pass may not repeat it."""
+    try:
+        # This fails if hooks are in use. Otherwise add none, since `torch.func` refuses them.
+        with torch.autograd.graph.disable_saved_tensors_hooks("in use"):
+            return nullcontext()
+    except RuntimeError:
+        return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
+
+
 class RiskAverse(nn.Module):
     """A criterion whose per-element losses are reduced by a risk measure instead of the mean.
 
@@ -57,7 +69,8 @@ class RiskAverse(nn.Module):
 
     Args:
         criterion: A module or function with a `reduction`, or one that returns a loss for each
-            element. A module is left unchanged; any parameters stay shared with it.
+            element. A module is left unchanged; any parameters stay shared with it. To change
+            a setting later, change the copy, which is the attribute `criterion`.
         risk: The measure to apply, such as `CVaRLoss(0.1)` or `WorstGroupLoss(num_classes)`.
         per_example: Average each example's elements first, so that the tail is one of examples
             (the first dimension) rather than of single pixels or tokens. Each counts once,
@@ -72,12 +85,16 @@ class RiskAverse(nn.Module):
     """
 
     _checks_left = 0
+    _original: Original | None = None
 
     def __init__(
         self, criterion: Criterion, risk: RiskLoss | WorstGroupLoss, *, per_example: bool = False
     ) -> None:
         super().__init__()
         self.criterion = unreduced(criterion)
+        original = getattr(criterion, "_orig_mod", criterion)
+        if isinstance(original, nn.Module) and original is not self.criterion:
+            self._original = Original(original)
         if not isinstance(risk, WorstGroupLoss):
             check_type("risk", risk, RiskLoss, "; for example CVaRLoss(0.1)")
         if risk.maximize:
@@ -128,6 +145,8 @@ class RiskAverse(nn.Module):
         elif target is not None:
             kwargs["target"] = target
 
+        if not torch.compiler.is_compiling() and self._original is not None:
+            self._original.warn_if_changed(self.criterion)
         elements = self._read(args, kwargs)
         sums = self._sums_examples or kwargs.get("reduction") == "batchmean"
         losses, combined, divisors, labels, classes = elements
@@ -174,7 +193,7 @@ class RiskAverse(nn.Module):
             own = copy.deepcopy(own, {id(each): each for each in own.parameters()})
             vars(own)["reduction"] = "mean"
         devices = {each.device for each in tensors if each.is_cuda}
-        with torch.random.fork_rng(list(devices)):
+        with torch.random.fork_rng(list(devices)), _outside_checkpointing():
             own_mean = own(*args, **kwargs)
         elements = self._reader.read(self.criterion, args, kwargs)
         if kwargs.get("reduction", "mean") == "mean":

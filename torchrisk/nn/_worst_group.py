@@ -12,6 +12,7 @@ from torchrisk._device import at_least_float32, wide_dtype, without_narrowing
 from torchrisk._distributed import sum_over_processes
 from torchrisk.functional._batch import check_inputs
 from torchrisk.functional._groups import by_group, totals, worst_mean
+from torchrisk.nn._base import refuse_recomputation
 
 _SMOOTHING = 0.02
 # A group that has been away this many times longer than usual is taken to have left.
@@ -99,6 +100,8 @@ class WorstGroupLoss(nn.Module):
                 likelihood-ratio gradient.
         """
         learns = self.training and torch.is_grad_enabled()
+        if learns:
+            refuse_recomputation(type(self).__name__)
         return self._evaluate(losses, groups, weights, log_prob, learns, learns)
 
     def advantages(

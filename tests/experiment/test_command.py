@@ -35,8 +35,6 @@ def test_listing_and_help_import_nothing_heavy():
     code = """if True:
         import contextlib, sys
         from torchrisk.cli import main
-from torchrisk.experiment import Run
-from torchrisk.experiment._options import read_file
         for arguments in (["list"], ["--help"], ["run", "--help"]):
             with contextlib.suppress(SystemExit):
                 main(arguments)

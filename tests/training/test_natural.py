@@ -54,12 +54,11 @@ def test_a_nearly_certain_choice_is_not_thrown_beyond_recall():
 def test_a_failed_measurement_undoes_the_step():
     class Fragile(TabularPolicy):
         def action_distribution(self, output, mask):
-            if parameter.any():
+            if self.logits.any():
                 raise RuntimeError("moved")
             return super().action_distribution(output, mask)
 
     module = PolicyGradient(gamble(), Fragile(3, 2), MeanLoss(), natural_gradient=True)
-    parameter = module.policy.logits
     before = copy.deepcopy(module.state_dict())
     with pytest.raises(RuntimeError, match="moved"):
         fit(module, 1)

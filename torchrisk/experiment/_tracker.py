@@ -16,6 +16,8 @@ _TRAINING_PER_SAVING = 50  # A large model is saved less often, so that saving t
 
 
 class Tracker(Callback):
+    _follows_the_logger = True  # So trainers need not log the steps in between.
+
     def __init__(self, name: str, save: Callable[[Trainer], None], *, progress: bool) -> None:
         self.history: History = {}
         self._name, self._save, self._progress = name, save, progress

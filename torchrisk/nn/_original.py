@@ -45,6 +45,7 @@ class Original:
         self._module = None if module is None else weakref.ref(module)
         settings = {} if module is None else _settings(module)
         self._stamps = {name: _stamp(value) for name, value in settings.items()}
+        self._stamped = settings  # Held, so that no new tensor can take an old one's id.
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Original, ()
@@ -57,7 +58,7 @@ class Original:
             stamp = _stamp(value)
             if self._stamps.get(name) == stamp:
                 continue
-            self._stamps[name] = stamp
+            self._stamps[name], self._stamped[name] = stamp, value
             if not _agree(value, getattr(copied, name, value)):
                 self._module = None
                 warnings.warn(

@@ -8,7 +8,8 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from lightning import LightningModule
+from lightning import Callback, LightningModule
+from lightning.pytorch.callbacks import ModelCheckpoint, ModelSummary, ProgressBar
 from lightning.pytorch.utilities.compile import to_uncompiled
 from torch import Tensor
 
@@ -38,6 +39,13 @@ def gather_episodes(batch: Episodes) -> Episodes:
     return replace(batch, **columns)
 
 
+def _may_read_any_step(callback: Callback) -> bool:
+    if type(callback) is ModelCheckpoint:
+        return callback.monitor is not None or callback.filename is not None
+    passive = isinstance(callback, ProgressBar | ModelSummary)
+    return not (passive or getattr(callback, "_follows_the_logger", False))
+
+
 class EpisodicModule(LightningModule):
     """Each iteration's randomness is a function of (seed, process, iteration).
 
@@ -52,6 +60,7 @@ class EpisodicModule(LightningModule):
     _wrapped: Sequence[Any] = ()
     _compiled: Sequence[Any] = ()
     _suspended: dict[str, Any] | None = None
+    _step_in_progress = 0
 
     def __init__(
         self,
@@ -232,7 +241,20 @@ class EpisodicModule(LightningModule):
     def on_train_epoch_end(self) -> None:
         self._restore_trainer()
 
+    def on_train_batch_start(self, *args: Any) -> Any:
+        self._step_in_progress = self.trainer.global_step + 1
+
+    def _is_read_this_step(self) -> bool:
+        """`self.log` costs as much as a small rollout, so a step that nothing reads skips it."""
+        trainer: Any = self.trainer
+        step, period = self._step_in_progress, trainer.log_every_n_steps or _ITERATIONS_PER_EPOCH
+        ends = trainer.is_last_batch or trainer.should_stop or step == trainer.max_steps
+        watched = any(map(_may_read_any_step, trainer.callbacks)) or trainer.lr_scheduler_configs
+        return bool(step == 1 or step % period == 0 or ends or watched)
+
     def _log(self, stage: str, values: dict[str, Tensor | float]) -> None:
+        if stage == "train" and not self._is_read_this_step():
+            return
         # The values are the same on every process already; saying so stops a warning.
         agree = stage != "train" and self.trainer.world_size > 1
         for name, value in values.items():

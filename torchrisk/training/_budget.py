@@ -90,6 +90,7 @@ class BudgetedModule(EpisodicModule):
 
     def on_train_batch_start(self, *args: Any) -> int | None:
         """Take no step in a resumed run that had finished."""
+        super().on_train_batch_start(*args)
         if not self._stop_if_spent():
             return None
         if self.trainer.ckpt_path is None:

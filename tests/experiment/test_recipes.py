@@ -1,11 +1,13 @@
 import json
 import math
 
+import gymnasium as gym
 import pytest
 import torch
 from torchrisk.recipes import betting, hedging
 
 import torchrisk.functional as RF
+from tests.envs.test_gymnasium import Countdown
 from torchrisk.cli import _recipes, main
 from torchrisk.envs import BettingGame
 
@@ -80,3 +82,16 @@ def test_the_betting_optimum():
     one_bet = -RF.cvar(torch.stack([-stakes, stakes], 1), 0.5, weights=chances, dim=1)
     best = betting.optimum(BettingGame(rounds=1), 0.5)
     assert best == pytest.approx({"mean": 0.6 * 16, "cvar": one_bet.max().item()}, rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_gymnasium_takes_a_limit_on_an_ids_cost(tmp_path):
+    gym.register("CostlyCountdown-v0", Countdown, max_episode_steps=9)
+    options = ["--env", "CostlyCountdown-v0", "--methods", "[ppo]", "--limit", "20"]
+    results = run("gymnasium", tmp_path, "--quick", *options)
+    # The longest episodes, a quarter of all, cost 13 whatever the policy.
+    assert {row: values["cost_cvar"] for row, values in results.items()} == {
+        "ppo": 13,
+        "constrained": 13,
+    }

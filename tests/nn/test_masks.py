@@ -154,13 +154,14 @@ def test_selection_in_long_vectors(kind, tail):
     assert RF.cvar(samples, tail, **options).isnan()
 
 
-@pytest.mark.parametrize("tail", [0.001, 0.05, 0.0333])
+@pytest.mark.parametrize("shape", [(2400, 45), (12, 1500)])
+@pytest.mark.parametrize("tail", [0.001, 0.01, 0.0333, 0.25])
 @pytest.mark.parametrize("kind", ["plain", "ties", "mask"])
-def test_selection_in_many_rows(tail, kind, monkeypatch):
+def test_selection_in_many_rows(shape, tail, kind, monkeypatch):
     monkeypatch.setattr("torchrisk.functional._host._BLOCK", 2**13)
-    samples = torch.randn(1000, 45).double()
+    samples = torch.randn(shape).double()
     samples = samples.round(decimals=1) if kind == "ties" else samples
-    samples[-1, 0], samples[-1, 1], samples[:900, 2] = nan, inf, -inf
+    samples[-1, 0], samples[-1, 1], samples[: -shape[0] // 10, 2] = nan, inf, -inf
     options = {"weights": ~(samples.abs() < 0.5)} if kind == "mask" else {}
     found = value_and_gradients(CVaRLoss(tail, dim=0), samples, **options)
     by_sorting = SpectralRiskLoss(RF.CVaRDistortion(tail), dim=0)

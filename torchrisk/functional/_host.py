@@ -15,7 +15,8 @@ _DOT_UP_TO = 2**13
 _PIVOT_FROM = 2**17
 _PROBE_SIZE, _SORTED_PROBE_SIZE = 2**14, 2**12
 _SORT_UP_TO = 2**10
-_FEWEST_GROUPS, _BLOCK = 128, 2**17
+_FEWEST_GROUPS, _LEAST_DEPTH, _BLOCK = 128, 16, 2**17
+_SHORT_ROW, _FEW, _MANY_ROWS = 32, 6, 512
 _LARGEST_EXPONENT = math.log(sys.float_info.max) / 2
 _PACKED_SORT_FROM, _RADIX_SORT_FROM = 512, 2**15
 _HIGH_WORD = int(sys.byteorder == "little")
@@ -82,7 +83,7 @@ def _shortlist(rows: np.ndarray, count: int) -> np.ndarray:
     """Shorter rows, padded with -inf, that have the same `count` largest."""
     groups = max(4 * count, _FEWEST_GROUPS)
     depth = rows.shape[1] // groups
-    if depth < 4 or rows.size < _BLOCK // 4:
+    if depth < _LEAST_DEPTH or rows.size < _BLOCK // 4:
         return rows
     # At least `count` samples reach the `count`-th largest of the groups' maxima, and few more.
     maxima = rows[:, : depth * groups].reshape(-1, depth, groups).max(1)
@@ -100,10 +101,24 @@ def _in_blocks(function: Callable[[slice], np.ndarray], rows: np.ndarray) -> np.
     return np.concatenate([function(slice(start, start + step)) for start in starts])
 
 
+def _largest_of_block(rows: np.ndarray, count: int) -> np.ndarray:
+    if rows.shape[1] > _SHORT_ROW or count > _FEW or len(rows) < _MANY_ROWS:
+        return np.partition(_shortlist(rows, count), -count)[:, -count:]
+    # A partition pays for each row, so short ones take an insertion sort, all at once.
+    top = np.full((count + 1, len(rows)), -math.inf, rows.dtype)
+    top[0] = math.inf
+    for column in np.ascontiguousarray(rows.T):
+        np.maximum(top[1:], np.minimum(top[:-1], column), out=top[1:])
+    return top[:0:-1].T
+
+
 def largest(values: Tensor, count: int) -> Tensor:
-    """The `count` largest of each row, in no order except that the least of them comes first."""
+    """The `count` largest of each row, in no order except that the least of them comes first.
+
+    A row that holds NaN gives at least one.
+    """
     rows = values.contiguous().numpy(force=True).reshape(-1, values.shape[-1])
-    top = _in_blocks(lambda at: np.partition(_shortlist(rows[at], count), -count)[:, -count:], rows)
+    top = _in_blocks(lambda at: _largest_of_block(rows[at], count), rows)
     return torch.from_numpy(top.reshape(*values.shape[:-1], count))
 
 

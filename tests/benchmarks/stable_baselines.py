@@ -1,9 +1,10 @@
-"""Our PPO beside Stable-Baselines3's, at equal steps on one thread: `stable_baselines [STEPS]`.
+"""Our PPO beside Stable-Baselines3's, at equal steps: `stable_baselines [TASK SEED]`.
 
 Both take their defaults. Theirs also gets eight environments and `VecNormalize`, which make it
 faster and better. Policies are judged by sampling, as they were trained, and theirs greedily too.
 """
 
+import itertools
 import logging
 import sys
 import time
@@ -23,7 +24,8 @@ from torchrisk.envs import GymnasiumEnv
 from torchrisk.rollout import rollout
 from torchrisk.training import PPO
 
-TASKS, TAIL, SEED, EPISODES = ("LunarLander-v3", "Hopper-v5"), 0.2, 100, 96
+TASKS, SEEDS = ("LunarLander-v3", "Hopper-v5"), (100, 101, 102)
+STEPS, TAIL, EPISODES = 18 * 8 * 2048, 0.2, 96
 
 
 def report(task, name, returns, speed):
@@ -35,10 +37,10 @@ def report(task, name, returns, speed):
     print(f"{task} {name}: {summary}, {speed:.0f} steps a CPU second", flush=True)
 
 
-def theirs(task, steps):
-    env = VecNormalize(make_vec_env(lambda: gymnasium.make(task), n_envs=8, seed=SEED))
-    model, started = sb3.PPO("MlpPolicy", env, seed=SEED, device="cpu"), time.process_time()
-    model.learn(steps)
+def theirs(task, seed):
+    env = VecNormalize(make_vec_env(lambda: gymnasium.make(task), n_envs=8, seed=seed))
+    model, started = sb3.PPO("MlpPolicy", env, seed=seed, device="cpu"), time.process_time()
+    model.learn(STEPS)
     speed = model.num_timesteps / (time.process_time() - started)
     env.training = False
     for name, greedy in (("Stable-Baselines3", False), ("Stable-Baselines3, greedy", True)):
@@ -46,10 +48,10 @@ def theirs(task, steps):
         report(task, name, returns, speed)
 
 
-def ours(task, steps, risk):
-    torch.manual_seed(SEED)
+def ours(task, seed, risk):
+    torch.manual_seed(seed)
     env = GymnasiumEnv(task)
-    module = PPO(env, env.make_policy(), risk, env_steps=steps, validation_episodes=0, seed=SEED)
+    module = PPO(env, env.make_policy(), risk, env_steps=STEPS, validation_episodes=0, seed=seed)
     started = time.process_time()
     fit(module, -1, max_epochs=-1)
     speed = module.steps_played / (time.process_time() - started)
@@ -60,8 +62,9 @@ def ours(task, steps, risk):
 if __name__ == "__main__":
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     torch.set_num_threads(1)
-    steps = int(sys.argv[1]) if sys.argv[1:] else 18 * 8 * 2048
-    for task in TASKS:
-        theirs(task, steps)
+    runs = [(sys.argv[1], int(sys.argv[2]))] if sys.argv[1:] else itertools.product(TASKS, SEEDS)
+    for task, seed in runs:
+        print(f"Seed {seed}")
+        theirs(task, seed)
         for risk in (MeanLoss(maximize=True), CVaRLoss(TAIL, maximize=True)):
-            ours(task, steps, risk)
+            ours(task, seed, risk)

@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchrisk.envs import Env, Noise, Transition
+from torchrisk.envs import Env, Noise, Transition, check_env
 from torchrisk.policies import TabularPolicy
 from torchrisk.rollout import Episodes, PolicyTilt, Trajectories, rollout
 
@@ -61,6 +61,9 @@ def test_a_declined_request_is_stepped():
         ({"tilt": PolicyTilt(TabularPolicy(1, 2))}, {}, "must have log_ratio"),
         ({}, {"trajectories": None}, "must have trajectories"),
         ({}, {"returns": torch.zeros(2)}, r"must have returns of shape \[3\]"),
+        ({}, {"log_prob": torch.zeros(3, 1)}, r"must have log_prob of shape \[3\]"),
+        ({}, {"costs": torch.zeros(3, 1)}, r"must have costs of shape \[3\]"),
+        ({}, {"final_state": torch.zeros(3, 1)}, r"must have states of shape \[3, 7, 1\]"),
     ],
 )
 def test_a_result_that_ignores_the_request_is_refused(options, change, message):
@@ -70,3 +73,57 @@ def test_a_result_that_ignores_the_request_is_refused(options, change, message):
 
     with pytest.raises(ValueError, match=f"Careless.fused_rollout's result {message}"):
         rollout(Careless(horizon=6), TabularPolicy(1, 2), 3, **options)
+
+
+class Clock(Env):
+    """The state counts the steps. `fault` names a mistake for the fused rollout to make."""
+
+    def __init__(self, fault=None):
+        super().__init__(horizon=6)
+        self.fault = fault
+
+    def reset(self, noise):
+        return torch.zeros(noise.batch_size, dtype=torch.long)
+
+    def step(self, state, action, noise):
+        return Transition(state + 1, 0.0 * action, state < 0)
+
+    def fused_rollout(self, policy, request):
+        count, log_probs = request.episodes, policy.logits[:6].log_softmax(1)
+        seed = {"fixed seed": 0, "no seed": None}.get(self.fault, request.seed)
+        actions = Noise(count, seed=seed).uniform(6) < log_probs[:, 1].exp()
+        if request.greedy and self.fault != "not greedy":
+            actions = log_probs.argmax(1).expand(count, 6)
+        states = torch.arange(7).expand(count, 7) + (self.fault == "late states")
+        return Episodes(
+            returns=torch.zeros(count),
+            costs=None,
+            lengths=torch.full((count,), 6 - (self.fault == "short")),
+            truncated=torch.ones(count, dtype=torch.bool),
+            log_prob=log_probs[torch.arange(6), actions.long()].sum(1),
+            final_state=states[:, -1],
+            trajectories=Trajectories(
+                states=states,
+                actions=actions.float() if self.fault == "float actions" else actions.long(),
+                returns_so_far=torch.zeros(count, 6),
+            ),
+        )
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ("late states", "state before action t"),
+        ("short", "lengths counts the actions"),
+        ("float actions", "actions like the policy's"),
+        ("not greedy", "request.greedy"),
+        ("fixed seed", "request.seed"),
+        ("no seed", "request.seed"),
+    ],
+)
+def test_check_env_replays_fused_episodes(fault, message):
+    policy = TabularPolicy(8, 2)
+    check_env(Clock(), policy)
+    with pytest.raises(ValueError, match=message):
+        check_env(Clock(fault), policy)
+    assert not policy.logits.any()

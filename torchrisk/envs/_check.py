@@ -6,8 +6,10 @@ from torch import Tensor
 from torchrisk._checks import check_probabilities, check_type
 from torchrisk._random import Noise
 from torchrisk.envs._base import Env, TiltableEnv, Transition
+from torchrisk.envs._fused import check_fused
 from torchrisk.policies import Policy
 from torchrisk.policies._base import policy_inputs
+from torchrisk.policies._distributions import checked
 
 
 def _require(condition: bool | Tensor, problem: str) -> None:
@@ -54,7 +56,9 @@ def _trace(env: Env, policy: Policy, episodes: int, steps: int) -> list[Tensor]:
             _require(mask.dtype == torch.bool, f"action_mask must be boolean, got {mask.dtype}")
             _require(mask[live].any(-1).all(), "a running episode must have a legal action")
         output = policy(*policy_inputs(policy, observation, returns, costs, lengths))
-        action = policy.action_distribution(output, mask).sample(noise)
+        choices = checked(policy.action_distribution(output, mask), episodes)
+        action = choices.sample(noise)
+        choices.log_prob(action)
         chosen = action.clone()
         if isinstance(env, TiltableEnv):
             check_probabilities(
@@ -84,6 +88,7 @@ def check_env(env: Env, policy: Policy, *, episodes: int = 8, steps: int = 50) -
 
     It checks shapes, dtypes, devices, masks and successor probabilities; that inputs are left
     alone; that finished episodes can be stepped; and that all randomness comes from the noise.
+    Whole episodes of a `fused_rollout` of your own are replayed through the policy.
     """
     check_type("env", env, Env)
     check_type("policy", policy, Policy)
@@ -94,5 +99,7 @@ def check_env(env: Env, policy: Policy, *, episodes: int = 8, steps: int = 50) -
     _require(
         torch.equal(global_state, torch.get_rng_state())
         and all(torch.equal(a, b) for a, b in zip(first, second, strict=True)),
-        "every random number must come from `noise`, and all state must be in the state tensor",
+        "every random number must come from `noise`, the policy's too, and all state must be in "
+        "the state tensor",
     )
+    check_fused(env, policy, episodes)

@@ -11,7 +11,7 @@ from torchrisk._random import Noise
 from torchrisk.envs._base import Env
 from torchrisk.policies import ActionDistribution, Policy
 from torchrisk.policies._base import policy_inputs
-from torchrisk.policies._distributions import Categorical
+from torchrisk.policies._distributions import Categorical, checked
 
 _REMEDY = "; env.make_policy() gives one that fits"
 _NUM_ACTIONS: WeakKeyDictionary[Policy, int] = WeakKeyDictionary()
@@ -35,7 +35,8 @@ def _check_logits(choices: ActionDistribution, output: Tensor, shape: Sequence[i
 def check_choices(policy: Policy, output: Tensor, shape: Sequence[int], *, real: bool) -> None:
     """`shape` is that of one real action, or else of one episode's logits."""
     choices = policy.action_distribution(output, None)
-    action = choices.sample(Noise(len(output), seed=0, device=output.device))[0]
+    noise = Noise(len(output), seed=0, device=output.device)
+    action = checked(choices, len(output)).sample(noise)[0]
     if action.is_floating_point() != real:
         wanted, given = ("real", "discrete") if real else ("discrete", "real")
         raise ValueError(f"policy must take {wanted} actions, got {given} ones{_REMEDY}")

@@ -118,3 +118,43 @@ class ClippedGaussian(Gaussian):
         side = (action <= self.low).to(standard.dtype) - (action >= self.high).to(standard.dtype)
         beyond = torch.special.log_ndtr(side * standard)
         return per_episode(torch.where((action > self.low) & (action < self.high), inside, beyond))
+
+
+class _Checked:
+    """A user's distribution, whose wrong shapes would otherwise broadcast into wrong gradients."""
+
+    def __init__(self, choices: ActionDistribution, episodes: int) -> None:
+        self.choices, self.episodes = choices, episodes
+
+    def _rows(self, method: str, result: Tensor | None, *, flat: bool) -> Tensor:
+        if result is None or (result.shape if flat else result.shape[:1]) != (self.episodes,):
+            raise ValueError(
+                f"{type(self.choices).__name__}.{method} must give one "
+                f"{'number' if flat else 'action'} for each of {self.episodes} episodes, got "
+                f"{None if result is None else f'shape {list(result.shape)}'}"
+            )
+        return result
+
+    def sample(self, noise: Noise) -> Tensor:
+        return self._rows("sample", self.choices.sample(noise), flat=False)
+
+    def mode(self) -> Tensor:
+        return self._rows("mode", self.choices.mode(), flat=False)
+
+    def log_prob(self, action: Tensor) -> Tensor:
+        return self._rows("log_prob", self.choices.log_prob(action), flat=True)
+
+    def entropy(self) -> Tensor:
+        return self._rows("entropy", self.choices.entropy(), flat=True)
+
+
+def checked(choices: ActionDistribution, episodes: int) -> ActionDistribution:
+    """The same distribution, refusing any result that is not one row for each episode."""
+    if type(choices) in (Categorical, Gaussian, ClippedGaussian):
+        return choices
+    if isinstance(choices, torch.distributions.Distribution):
+        raise TypeError(
+            "policy.action_distribution must return an ActionDistribution, whose sample(noise) "
+            f"draws from noise, got torch's {type(choices).__name__}"
+        )
+    return _Checked(choices, episodes)

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchrisk.envs import Env
 from torchrisk.envs._episodes import Episodes
+from torchrisk.envs._replay import step_inputs
 from torchrisk.policies import Policy
-from torchrisk.policies._base import policy_inputs
 
 _CHUNK_ELEMENTS = 2**20
 _CHUNK_STEPS = 2**15
@@ -32,19 +32,6 @@ def step_chunks(
         width = max(width, env.observe(episodes.final_state[:1]).numel())
         for chunk in steps.split(min(max(_CHUNK_ELEMENTS // width, 16), _CHUNK_STEPS)):
             yield chunk[:, 0], chunk[:, 1]
-
-
-def step_inputs(
-    env: Env, policy: Policy, episodes: Episodes, index: tuple[Tensor, Tensor]
-) -> tuple[Any, ...]:
-    """The policy's inputs at these steps, then the mask and the action."""
-    steps = episodes.trajectories
-    assert steps is not None
-    state = steps.states[index]
-    so_far = steps.returns_so_far[index]
-    spent = torch.zeros_like(so_far) if steps.costs_so_far is None else steps.costs_so_far[index]
-    inputs = policy_inputs(policy, env.observe(state), so_far, spent, index[1])
-    return *inputs, env.action_mask(state), steps.actions[index]
 
 
 def replay_gradient(

@@ -10,6 +10,7 @@ from torchrisk._checks import check_count, check_type
 from torchrisk._random import Noise, derive_seed, resolve_seed
 from torchrisk.envs import Env, TiltableEnv
 from torchrisk.envs._episodes import Episodes, RolloutRequest, concatenate
+from torchrisk.envs._fused import play_fused
 from torchrisk.envs._tilts import PolicyTilt, TransitionTilt
 from torchrisk.policies import LinearSoftmaxPolicy, Policy
 from torchrisk.rollout._compiled import Compile, check_compile
@@ -41,9 +42,8 @@ def _serve(
 ) -> Episodes:
     """Play without a graph, by the environment's fused rollout or else step by step."""
     policy, tilt = unwrap(wrapper), request.tilt
-    fused = env.fused_rollout(policy, request)
-    if fused is not None:
-        return _check_fused(env, request, fused)
+    if (fused := play_fused(env, policy, request)) is not None:
+        return fused
     if isinstance(tilt, TransitionTilt) and tilt.value is None:
         assert isinstance(env, TiltableEnv)
         tilt = replace(tilt, value=env.value_function(policy))
@@ -65,28 +65,6 @@ def _serve(
         for wave, size in enumerate(_waves(request.episodes, env.max_batch_size))
     ]
     return concatenate(parts)
-
-
-def _check_fused(env: Env, request: RolloutRequest, batch: Episodes) -> Episodes:
-    name = f"{type(env).__name__}.fused_rollout's result"
-    check_type(name, batch, Episodes)
-    if batch.returns.shape != (request.episodes,):
-        raise ValueError(
-            f"{name} must have returns of shape [{request.episodes}], "
-            f"got {list(batch.returns.shape)}"
-        )
-    needed = {
-        "trajectories": request.record or (request.differentiable and batch._slopes is None),
-        "entropy": request.entropy,
-        "log_ratio": request.tilt is not None,
-    }
-    for field, wanted in needed.items():
-        if wanted and getattr(batch, field) is None:
-            raise ValueError(
-                f"{name} must have {field} for this request, got None; return None instead of "
-                "episodes to decline a request"
-            )
-    return batch
 
 
 def rollout(

@@ -12,7 +12,7 @@ from torchrisk.envs._base import pick_outcome
 from torchrisk.envs._tilts import PolicyTilt, TransitionTilt, outcome_values
 from torchrisk.policies import LinearSoftmaxPolicy, Policy
 from torchrisk.policies._base import policy_inputs
-from torchrisk.policies._distributions import Categorical
+from torchrisk.policies._distributions import Categorical, checked
 
 Running = dict[str, Tensor]
 """Each episode's `state`, whether it is `live` or has `ended`, and its totals so far."""
@@ -80,12 +80,13 @@ class Step:
         state, live = now["state"], now["live"]
         observation, mask = env.observe(state), env.action_mask(state)
         seen = (observation, now["returns"], now.get("costs", now["no_cost"]), now["lengths"])
-        choices = policy.action_distribution(self.forward(*policy_inputs(policy, *seen)), mask)
+        output = self.forward(*policy_inputs(policy, *seen))
+        choices = checked(policy.action_distribution(output, mask), live.shape[0])
         action = choices.mode() if self.greedy else choices.sample(noise)
         terms: dict[str, Tensor | None] = {}
         if isinstance(tilt, PolicyTilt):
             output = tilt.proposal(*policy_inputs(tilt.proposal, *seen))
-            proposed = tilt.proposal.action_distribution(output, mask)
+            proposed = checked(tilt.proposal.action_distribution(output, mask), live.shape[0])
             action = _where(now["tilted"], proposed.sample(noise), action)
             terms["log_tilt"] = proposed.log_prob(action) - choices.log_prob(action)
         if isinstance(tilt, TransitionTilt):

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from torchrisk._device import wide_dtype
 from torchrisk._distributed import mean_over_processes
+from torchrisk.envs._replay import step_inputs
 from torchrisk.policies import ActionDistribution
 from torchrisk.policies._distributions import Categorical, Gaussian, per_episode
 from torchrisk.rollout import Episodes
-from torchrisk.rollout._gradients import episode_scores, step_inputs, trainable
+from torchrisk.rollout._gradients import episode_scores, trainable
 from torchrisk.training._base import EpisodicModule
 
 MAX_PARAMETERS = 2048

@@ -17,6 +17,7 @@ from torchrisk._schedules import Schedule, value_at
 from torchrisk.envs import Env
 from torchrisk.policies import ActionDistribution, NetworkPolicy, Policy
 from torchrisk.policies._base import policy_inputs
+from torchrisk.policies._distributions import checked
 from torchrisk.policies._network import Standardizer
 from torchrisk.rollout import Episodes
 from torchrisk.rollout._gradients import trainable
@@ -186,7 +187,7 @@ class ProximalModule(BudgetedModule):
         columns = []
         for chunk in steps.chunks():
             output = self._output(chunk)
-            choices = self.policy.action_distribution(output, chunk.mask)
+            choices = checked(self.policy.action_distribution(output, chunk.mask), len(chunk))
             most = self.policy.action_distribution(torch.zeros_like(output), chunk.mask).entropy()
             columns.append(
                 (choices.log_prob(chunk.action), choices.entropy(), most.clamp(min=1e-3))

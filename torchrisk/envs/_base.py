@@ -147,4 +147,5 @@ class TiltableEnv(Env):
 
 def pick_outcome(outcomes: Transition, choice: Tensor) -> Transition:
     rows = torch.arange(len(choice), device=choice.device)
-    return Transition._make(None if field is None else field[rows, choice] for field in outcomes)
+    fields: list[Any] = [None if field is None else field[rows, choice] for field in outcomes]
+    return Transition(*fields)

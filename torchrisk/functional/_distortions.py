@@ -23,19 +23,22 @@ def check_distortion(name: str, distortion: Distortion) -> None:
 
 def distort(distortion: Distortion, probabilities: Tensor) -> Tensor:
     """Apply a distortion to probabilities that rise from 0 to 1 along the last dimension."""
+    own = isinstance(distortion, _Checked)
+    # torch 2.6 can trace a method of a frozen dataclass made in the graph, but not a call of it.
+    apply = distortion.__call__ if own else distortion  # type: ignore[operator]
     if not probabilities.requires_grad:
-        distorted = distortion(probabilities).to(probabilities.dtype)
+        distorted = apply(probabilities).to(probabilities.dtype)
     else:
         # Many distortions have an infinite slope at the ends, where nothing can move.
         ends = (probabilities == 0) | (probabilities == 1)
-        inner = distortion(probabilities.masked_fill(ends, 0.5))
+        inner = apply(probabilities.masked_fill(ends, 0.5))
         if not inner.requires_grad:
             raise ValueError(
                 f"distortion must be differentiable to give a gradient through weights or "
                 f"log_ratio, got {distortion!r}"
             )
-        distorted = torch.where(ends, distortion(probabilities.detach()), inner)
-    if on_host(distorted) and not isinstance(distortion, _Checked):
+        distorted = torch.where(ends, apply(probabilities.detach()), inner)
+    if on_host(distorted) and not own:
         _check_values(distortion, distorted.detach())
     return distorted
 

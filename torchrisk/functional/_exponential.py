@@ -43,7 +43,8 @@ def entropic_advantage(batch: Batch, aversion: float) -> Tensor:
 def _best_tilt(scaled: Tensor, log_mass: Tensor | float, budget: float) -> Tensor:
     """The exponential tilt whose divergence is `budget`, in a fixed number of steps."""
 
-    def excess_and_slope(log_tilt: Tensor) -> tuple[Tensor, Tensor]:
+    # Quoted, since torch 2.6 cannot trace a subscripted annotation.
+    def excess_and_slope(log_tilt: Tensor) -> "tuple[Tensor, Tensor]":
         exponents = log_tilt.exp() * scaled
         normaliser = (exponents + log_mass).logsumexp(-1, keepdim=True)
         tilted = (exponents + log_mass - normaliser).exp()

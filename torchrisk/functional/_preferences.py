@@ -85,19 +85,20 @@ def resolve_preferences(preferences: CPTPreferences | None) -> CPTPreferences:
     return preferences
 
 
+def _felt(utility: Callable[[Tensor], Tensor], size: Tensor, other_side: Tensor) -> Tensor:
+    # A caller's utility may have an infinite slope at zero; that gradient is dropped.
+    if not isinstance(utility, (Identity, PowerUtility)):
+        other_side = other_side | (size == 0)
+    return utility(size.masked_fill(other_side, 1)).masked_fill(other_side, 0)
+
+
 def _utilities(outcomes: Tensor, preferences: CPTPreferences) -> tuple[Tensor, Tensor, Tensor]:
     """Which outcomes are losses, the utility of the gains, and the disutility of the losses."""
     change = outcomes - preferences.reference
     is_loss = change < 0
 
-    def felt(utility: Callable[[Tensor], Tensor], size: Tensor, other_side: Tensor) -> Tensor:
-        # A caller's utility may have an infinite slope at zero; that gradient is dropped.
-        if not isinstance(utility, Identity | PowerUtility):
-            other_side = other_side | (size == 0)
-        return utility(size.masked_fill(other_side, 1)).masked_fill(other_side, 0)
-
-    gains = felt(preferences.gain_utility, change, is_loss)
-    losses = preferences.loss_aversion * felt(preferences.loss_utility, -change, ~is_loss)
+    gains = _felt(preferences.gain_utility, change, is_loss)
+    losses = preferences.loss_aversion * _felt(preferences.loss_utility, -change, ~is_loss)
     return is_loss, gains, losses
 
 

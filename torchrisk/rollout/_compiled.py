@@ -91,7 +91,8 @@ def _pure_steps(
 ) -> list[Stepped]:
     noise, results = _Drawn(draws, numbers, now["live"]), []
     for _ in range(count):
-        results.append(step(now, noise))
+        # torch 2.6 would tie the graph to the identity of an object that is called.
+        results.append(Step.__call__(step, now, noise))
         now = results[-1][0]
     if noise.used < len(draws):
         raise RuntimeError(_IRREGULAR)

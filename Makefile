@@ -3,7 +3,10 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: demo test quick docs benchmark check-install
+# Packages are installed without bytecode, so that only the modules in use are compiled, and once.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test static-checks all-tests quick docs benchmark check-install
 
 demo: .venv/.recipes
 	$(BIN)/torchrisk run portfolio
@@ -12,8 +15,13 @@ demo: .venv/.recipes
 test: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(MAKE) -j 2 static-checks all-tests
+
+static-checks: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/mkdocs build --strict --quiet
+
+all-tests: .venv/.dev
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 quick: .venv/.dev
@@ -24,7 +32,7 @@ docs: .venv/.dev
 
 # pfhedge caps NumPy below 2 but runs on it, so it is installed without its requirements.
 benchmark: .venv/.dev
-	$(BIN)/pip install -q cma gymnax noisyopt
+	$(BIN)/pip install -q cma gymnax imageio mujoco noisyopt stable-baselines3
 	$(BIN)/pip install -q --no-deps pfhedge
 	for name in losses memory tetris compiled optimizers shortcut constraints estimators intervals coverage replications \
 		decisions stable_baselines scale; do \
@@ -37,5 +45,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -q "$(TORCH)" -e ".[$*]"
+	$(BIN)/pip install -q --no-compile "$(TORCH)" -e ".[$*]"
 	touch $@

@@ -20,7 +20,7 @@ from torchrisk.policies import MLPPolicy
 from torchrisk.rollout import rollout
 from torchrisk.training import CVaRPPO, _base
 
-pytestmark = pytest.mark.xdist_group("distributed")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("distributed")]
 SPLITS = {"equal": 10, "unequal": 3, "empty": 0}
 
 

@@ -44,6 +44,7 @@ def released_multiplier(state, limit):
     return float(state["_dual.dual"] * state["_dual.objective_scale"] / unit)
 
 
+@pytest.mark.slow
 @each_format
 @each_trainer
 def test_a_checkpoint_opens_whole_and_trains_on(folder, name):
@@ -80,6 +81,7 @@ def test_module_and_estimator_states_open(folder):
     assert estimator.estimate().cvar == pytest.approx(saved["estimator"][1])
 
 
+@pytest.mark.slow
 @each_format
 def test_a_run_resumes(folder, tmp_path):
     out = shutil.copytree(folder / "run", tmp_path / "run")

@@ -20,6 +20,8 @@ from torchrisk import (
 )
 from torchrisk.transformers import TrainerLoss
 
+pytestmark = pytest.mark.slow
+
 SIZES = {"vocab_size": 11, "hidden_size": 8, "num_attention_heads": 2, "num_hidden_layers": 1}
 BERT = {"hidden_dim": 8, "dropout": 0, "attention_dropout": 0, "seq_classif_dropout": 0, **SIZES}
 
@@ -121,7 +123,6 @@ def test_the_step_is_the_gradient_of_the_tail_with_any_accumulation(trainer, ove
     assert_close(step(trainer(model, copies, loss, 4)), expected)
 
 
-@pytest.mark.slow
 def test_with_memory_single_sequences_add_up_to_the_step_of_a_large_batch(trainer):
     model, data = language_model(), texts(64)
     large = step(trainer(model, data, TrainerLoss(CVaRLoss(0.25), causal=True)))
@@ -160,7 +161,6 @@ def test_gpt2_evaluates_as_in_the_trainer_and_exactly_without_first_labels(train
     assert trainer(model, data, loss).evaluate()["eval_loss"] == pytest.approx(exact, rel=1e-5)
 
 
-@pytest.mark.slow
 def test_a_sequence_to_sequence_model_with_its_decoders_inputs(trainer):
     config = transformers.T5Config(
         d_kv=4, d_ff=8, dropout_rate=0, decoder_start_token_id=0, num_decoder_layers=1, **SIZES
@@ -235,7 +235,6 @@ def test_bad_input(risk, labels, message):
         TrainerLoss(risk, causal=True)((torch.zeros(4, 3),), labels)
 
 
-@pytest.mark.slow
 def test_transformers_is_not_imported():
     code = "import sys, torchrisk.transformers; sys.exit('transformers' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

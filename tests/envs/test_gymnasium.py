@@ -70,6 +70,7 @@ def test_a_natively_vectorised_environment():
     assert torch.equal(batch.returns.long(), batch.lengths)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "trainer",
     [

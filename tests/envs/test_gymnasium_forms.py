@@ -86,6 +86,7 @@ def test_rewards_and_costs_are_read(form):
     assert torch.equal(batch.returns.long(), (batch.trajectories.actions + 1).sum(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vector", [False, True])
 def test_taxi_takes_legal_moves_only_and_learns_nothing_of_the_others(vector):
     name = next(name for name in gym.registry if name.startswith("Taxi"))
@@ -234,6 +235,7 @@ def test_an_actor_plays_as_a_rollout_does(tmp_path):
         actor.start(make().reset())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("observations", "actions", "mask"),
     [

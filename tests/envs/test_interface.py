@@ -19,6 +19,7 @@ PAIRS = {
 each_pair = pytest.mark.parametrize("make", PAIRS.values(), ids=PAIRS)
 
 
+@pytest.mark.slow
 @each_pair
 def test_environments_keep_the_interface(make, device):
     env, policy = (module.to(device) for module in make())
@@ -29,6 +30,7 @@ def test_environments_keep_the_interface(make, device):
     assert not (first.returns.equal(other.returns) and first.final_state.equal(other.final_state))
 
 
+@pytest.mark.slow
 @each_pair
 @pytest.mark.parametrize("fake", [False, True])
 def test_steps_stay_on_the_device_and_read_nothing_back(make, fake):

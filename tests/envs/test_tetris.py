@@ -15,6 +15,8 @@ from torchrisk.envs._tetris._kernel import evaluate
 from torchrisk.policies import LinearSoftmaxPolicy
 from torchrisk.rollout import RolloutRequest, TransitionTilt, rollout
 
+pytestmark = pytest.mark.slow
+
 SIZES = [(10, 20), (4, 4), (6, 9), (9, 28)]
 
 
@@ -108,7 +110,6 @@ torch.save([LANES, batch.final_state, batch.entropy, batch._slopes], sys.argv[1]
 """
 
 
-@pytest.mark.slow
 def test_a_narrow_processor_with_no_writable_cache_plays_the_same_games(tmp_path):
     pair, file = (Tetris(width=11, horizon=100), soft_policy()), tmp_path / "games.pt"
     torch.save(pair, file)

@@ -30,6 +30,7 @@ def test_vehicles_and_their_delays_are_conserved(capacity, device):
     assert torch.equal(delays, -batch.returns.long())
 
 
+@pytest.mark.slow
 def test_starving_lanes_does_not_pay():
     env = TrafficGrid(horizon=300, capacity=10)
     (starved, cut), (fair, counts) = play(env, OnePhase()), play(env, env.pre_timed_policy())

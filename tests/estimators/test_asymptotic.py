@@ -65,6 +65,7 @@ def test_gradcheck():
     assert torch.autograd.gradcheck(solve, [x.double().requires_grad_() for x in inputs])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "size", "scale", "side"),
     [
@@ -83,6 +84,7 @@ def test_simulation_agrees_with_the_exact_solver(make, size, scale, side):
     assert len(found.trace) < 20_000
 
 
+@pytest.mark.slow
 def test_the_warm_start_learns_noisy_rewards_and_the_threshold():
     chain, rewards = dense(20), torch.linspace(0, 4, 20)
 
@@ -111,6 +113,7 @@ def test_impossible_problems_are_explained(chain, threshold, message, method):
         asymptotic_cvar(torch.tensor(chain), torch.arange(2.0), threshold=threshold, method=method)
 
 
+@pytest.mark.slow
 def test_a_kernel_that_float64_cannot_resolve_is_refused():
     with pytest.raises(ValueError, match="transitions must mix faster"):
         asymptotic_cvar(birth_death(300), torch.linspace(0, 1, 300), threshold=0.7)

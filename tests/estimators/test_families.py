@@ -64,6 +64,7 @@ CONTINUOUS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", ["auto", "esscher"])
 @pytest.mark.parametrize("name", KINDS)
 def test_discrete_variables(name, sampling):
@@ -72,6 +73,7 @@ def test_discrete_variables(name, sampling):
     assert (risk.value_at_risk, risk.sampling) == (law.isf(1e-6), "esscher")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONTINUOUS)
 def test_continuous_variables(name):
     loss, distribution, *oracle = CONTINUOUS[name]
@@ -143,6 +145,7 @@ def test_a_variable_with_no_tilt_is_sampled_plainly_and_named():
     assert_right(Problem(lambda v: v[0], [normals(), angle], 1e-6, oracle))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", ["auto", "esscher"])
 def test_a_registered_tilt_of_a_vector(sampling):
     class Votes(D.Multinomial):

@@ -45,6 +45,7 @@ def test_the_summary_gives_the_sample_cvar(order):
         assert var == pytest.approx(RF.value_at_risk(losses, 0.02).item(), abs=0.002)
 
 
+@pytest.mark.slow
 def test_a_start_on_the_wrong_atom_leaves_no_bias():
     losses = (torch.rand(50_000) < 0.04).double()
     losses[:400:10] = 1
@@ -64,6 +65,7 @@ def test_an_atom_that_barely_fills_the_tail_leaves_room_below():
     assert low < 0.9 < cvar == high == 1
 
 
+@pytest.mark.slow
 @each_kind
 def test_single_samples_in_constant_memory(averaged):
     size = RecursiveTailRisk(0.2, averaged=averaged).state_dict()["state"].numel()

@@ -73,10 +73,12 @@ def test_intervals_have_the_right_width(options):
     assert_unit_variance(errors)
 
 
+@pytest.mark.slow
 def test_sobol_points_narrow_the_interval():
     assert width(estimate("put", 0.05, 10**5, sobol=True)) < width(estimate("put", 0.05, 10**5)) / 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sampling", "warns"), [("plain", 1), ("translation", 1), ("esscher", 0)])
 def test_infinite_variance_warns(sampling, warns):
     with warnings.catch_warnings(record=True) as caught:
@@ -89,6 +91,7 @@ def tail_mean(reference, tail):
     return reference.expect(lb=reference.isf(tail)) / tail
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("distribution", "sampling", "reference"),
     [
@@ -166,6 +169,7 @@ def test_every_evaluation_is_counted(budget, capsys):
     assert torch.equal(torch.get_rng_state(), before)
 
 
+@pytest.mark.slow
 def test_the_proposal_steadies_a_rare_gradient():
     """The loss is `scale * x`, so the CVaR's slope in `scale` is the normal's own CVaR."""
     proposal = estimate_tail_risk(torch.clone, NORMAL, 0.001, num_samples=50_000, seed=0).proposal

@@ -11,6 +11,8 @@ from torchrisk.cli import main
 from torchrisk.experiment import Run
 from torchrisk.experiment._options import read_file
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 TOY = str(Path(__file__).with_name("toy_recipe.py"))
 

@@ -8,6 +8,8 @@ from torchrisk.recipes import _text_models, language_model
 
 from torchrisk.cli import main
 
+pytestmark = pytest.mark.slow
+
 PROMPTS = ["The movie was a mess, and", "Such a dull play. I"]
 
 
@@ -53,7 +55,6 @@ def test_shared_blocks_and_caches_give_what_two_whole_models_give(models):
         torch.testing.assert_close(got, expected, atol=1e-4, rtol=1e-4)
 
 
-@pytest.mark.slow
 def test_both_objectives_improve_held_out_prompts_at_equal_kl(tmp_path, monkeypatch):
     monkeypatch.setattr(transformers.PreTrainedModel, "from_pretrained", None)  # No download.
     options = [

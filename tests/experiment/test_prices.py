@@ -76,6 +76,7 @@ def test_a_clean_file_needs_no_remark():
     assert check(saved(rows())) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "spelling",
     [
@@ -92,6 +93,7 @@ def test_dates_in_any_spelling(spelling):
     check(saved(rows(spelling if callable(spelling) else lambda day: day.strftime(spelling))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("separator", ",;\t| ")
 @pytest.mark.parametrize("marks", [".,", ",.", ",\xa0", ".'"])
 def test_separators_and_decimal_marks(separator, marks):
@@ -126,6 +128,7 @@ def test_a_wrong_guess_of_the_encoding_can_be_overruled():
 HEADER, *BODY = rows()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "note"),
     [

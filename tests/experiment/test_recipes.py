@@ -11,6 +11,8 @@ from tests.envs.test_gymnasium import Countdown
 from torchrisk.cli import _recipes, main
 from torchrisk.envs import BettingGame
 
+pytestmark = pytest.mark.slow
+
 MEAN_AND_CVAR = ["mean", "cvar"]
 TABLES = {
     "worst-group": (
@@ -84,7 +86,6 @@ def test_the_betting_optimum():
     assert best == pytest.approx({"mean": 0.6 * 16, "cvar": one_bet.max().item()}, rel=1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_gymnasium_takes_a_limit_on_an_ids_cost(tmp_path):
     gym.register("CostlyCountdown-v0", Countdown, max_episode_steps=9)

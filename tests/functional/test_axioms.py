@@ -31,6 +31,7 @@ pairs = st.lists(st.tuples(numbers, numbers), min_size=1, max_size=30).map(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("risk", [*CONVEX, VAR])
 @given(pairs, numbers)
 def test_monotone_and_translation_equivariant(risk, pair, shift):
@@ -39,12 +40,14 @@ def test_monotone_and_translation_equivariant(risk, pair, shift):
     assert risk(x + shift).item() == pytest.approx(risk(x).item() + shift, abs=SLACK)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("risk", [*COHERENT, VAR])
 @given(pairs, st.floats(0.01, 100))
 def test_positively_homogeneous(risk, pair, scale):
     assert risk(scale * pair[0]).item() == pytest.approx(scale * risk(pair[0]).item(), abs=SLACK)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("risk", CONVEX)
 @given(pairs, st.floats(0, 1))
 def test_convex(risk, pair, share):
@@ -52,6 +55,7 @@ def test_convex(risk, pair, share):
     assert risk(x.lerp(y, share)) <= risk(x).lerp(risk(y), share) + SLACK
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("risk", [*CONVEX, VAR, RF.cpt_value])
 @given(pairs)
 def test_only_the_distribution_matters(risk, pair):

@@ -67,6 +67,7 @@ def test_cpt_and_entropic(sample):
     assert RF.entropic_risk(losses, 2.0, **options).item() == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_normal_closed_forms():
     normal = normal_quantiles()
     density = stats.norm.pdf(stats.norm.isf(0.05))
@@ -75,6 +76,7 @@ def test_normal_closed_forms():
     assert RF.evar(normal, 0.5).item() == pytest.approx(math.sqrt(2 * math.log(2)), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_reference_cpt_values():
     assert RF.cpt_value(torch.tensor([100.0, -100])).item() == pytest.approx(-34.5743, abs=1e-4)
     assert RF.cpt_value(normal_quantiles()).item() == pytest.approx(-0.59425, abs=1e-4)
@@ -110,6 +112,7 @@ def test_importance_ratios_are_not_self_normalised(device):
     assert (var, cvar) == pytest.approx((level, stats.norm.pdf(level) / 1e-5), abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "measure",
     [

@@ -69,6 +69,7 @@ def test_ties_share_their_gradient(measure, device):
         assert_close(shares, shares[0].expand_as(shares))
 
 
+@pytest.mark.slow
 def test_more_samples_than_float32_can_count():
     samples = torch.zeros(2**24 + 1)
     samples[-1000:] = 1

@@ -6,6 +6,7 @@ from tests.nn.losses import each_loss, value_and_gradients
 from torchrisk import MeanLoss
 
 
+@pytest.mark.slow
 @each_loss
 @pytest.mark.parametrize("dim", [None, 0, 1])
 @pytest.mark.parametrize("kind", ["plain", "mask", "weights"])

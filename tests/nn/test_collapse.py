@@ -24,6 +24,7 @@ def train(criterion, separation, mislabelled=0.0, lr=0.01):
     return (model(inputs[0]).argmax(1) == labels[0]).float().mean(), caught
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrapped", [False, True])
 def test_a_collapsed_classifier_gets_one_warning(wrapped):
     risk = CVaRLoss(0.1)
@@ -36,11 +37,13 @@ def test_a_collapsed_classifier_gets_one_warning(wrapped):
     assert all(word in str(caught[0].message) for word in ("log 2", "WorstGroupLoss", "Trimmed"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lr", [1e-6, 1e-3, 1e-2])
 def test_a_classifier_that_is_learning_gets_none(lr):
     assert not train(RiskAverse(nn.CrossEntropyLoss(), CVaRLoss(0.1)), separation=3, lr=lr)[1]
 
 
+@pytest.mark.slow
 def test_trimming_survives_wrong_labels_that_collapse_the_cvar():
     plain, trimmed = (
         train(RiskAverse(nn.CrossEntropyLoss(), risk), separation=3, mislabelled=0.1)

@@ -151,6 +151,7 @@ def test_the_multiplier_moves_only_on_finite_training_batches():
     assert constraint.multiplier > 0
 
 
+@pytest.mark.slow
 def test_a_limit_that_stays_violated_warns_whatever_the_origin(device, monkeypatch):
     monkeypatch.setattr("torchrisk.nn._multiplier._PATIENCE", 100)
     constraint = RiskConstraint(CVaRLoss(0.5, maximize=True), limit=1001.0).to(device)

@@ -65,6 +65,7 @@ def test_advantage_is_the_replacement_form(name):
     assert_close(value_and_gradients(loss, samples, 0 * samples)[2], torch.stack(expected))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "tail", "printed"),
     [(20, 0.05, 0.0), (200, 0.01, 0.501), (100, 0.05, 0.802), (1000, 0.05, 0.981)],
@@ -78,6 +79,7 @@ def test_gradient_for_the_location_of_a_normal(size, tail, printed, unbiased):
     assert_mean(-location.grad, 1.0 if unbiased else printed, slack=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mean", "cvar", "gcvar", "spectral", "entropic", "evar"])
 def test_importance_sampled_gradient(name):
     """A translation-equivariant risk has slope 1 in the location, from any proposal."""
@@ -131,6 +133,7 @@ def test_rockafellar_uryasev_accumulates_gradients():
     assert_close(accumulated, torch.autograd.grad(loss(samples), inputs))
 
 
+@pytest.mark.slow
 def test_rockafellar_uryasev_is_right_in_batches_smaller_than_the_tail_needs():
     loss, values = RockafellarUryasevLoss(0.05), []
     optimizer = torch.optim.SGD(loss.parameters(), lr=0.005)
@@ -153,6 +156,7 @@ def test_a_threshold_cast_to_half_still_reaches_the_value_at_risk():
     assert 79 <= loss.threshold <= 80
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("change", "warns"), [(0.98, True), (1.02, True), (1.0, False)])
 def test_a_threshold_that_lags_warns_once(change, warns, device):
     loss = RockafellarUryasevLoss(0.1).to(device)

@@ -27,6 +27,7 @@ VARIANTS = {
 TOLERANCE = {"rtol": 1e-6, "atol": 1e-6}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VARIANTS)
 @settings(max_examples=20)
 @given(
@@ -68,6 +69,7 @@ def test_padding_permuting_shifting_and_scaling(
     assert_close(found[2] / scale, moved(score, zeros), **TOLERANCE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VARIANTS)
 @pytest.mark.parametrize("mixed", [False, True])
 def test_each_row_has_its_own_mask(name, mixed, device):

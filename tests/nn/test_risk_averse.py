@@ -80,6 +80,7 @@ def inputs_of(name, options):
         }.get(name, (x, y))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:reduction")
 @pytest.mark.parametrize("name", CRITERIA)
 def test_the_whole_tail_gives_back_every_torch_criterion(name):

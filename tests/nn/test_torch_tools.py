@@ -20,6 +20,7 @@ def _fresh_compiler():
     torch.compiler.reset()
 
 
+@pytest.mark.slow
 @each_loss
 @pytest.mark.parametrize("weighted", [False, True])
 def test_compiles_to_one_graph(make, weighted):
@@ -32,6 +33,7 @@ def test_compiles_to_one_graph(make, weighted):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cvar", "gcvar", "spectral"])
 def test_compiles_for_changing_batch_sizes(name):
     compiled = torch.compile(LOSSES[name](), fullgraph=True, backend="aot_eager")
@@ -40,6 +42,7 @@ def test_compiles_for_changing_batch_sizes(name):
         assert_close(compiled(samples, log_prob), LOSSES[name]()(samples, log_prob))
 
 
+@pytest.mark.slow
 def test_wrappers_compile():
     criterion = RiskAverse(nn.CrossEntropyLoss(), CVaRLoss(0.3))
     constraint = RiskConstraint(CVaRLoss(0.3), limit=0.1).eval()
@@ -77,6 +80,7 @@ def test_deepcopy_and_pickle(make):
         assert clone(second, second) == loss(second, second)
 
 
+@pytest.mark.slow
 @each_loss
 @pytest.mark.parametrize("weighted", [False, True])
 def test_meta_tensors_need_no_values(make, weighted):
@@ -86,6 +90,7 @@ def test_meta_tensors_need_no_values(make, weighted):
     assert [(each.device.type, each.ndim) for each in results] == [("meta", n) for n in (1, 2, 2)]
 
 
+@pytest.mark.slow
 @each_loss
 def test_nothing_is_made_on_another_device(make):
     """Fake tensors refuse to mix devices, which some meta kernels allow."""

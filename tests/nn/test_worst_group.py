@@ -16,6 +16,7 @@ def run(loss, losses, groups, **options):
     return value_and_gradients(lambda x: loss(x, groups, **options), losses)
 
 
+@pytest.mark.slow
 def test_it_finds_the_point_that_is_best_for_the_worst_group():
     """Of groups at 0, 1 and 10, the mean is near 0 and the worst group's best is halfway."""
     centres, chances = torch.tensor([0.0, 1, 10]), torch.tensor([0.8, 0.15, 0.05])
@@ -42,6 +43,7 @@ def test_padding_order_origin_and_unit_change_nothing(device):
     assert plain.group_weights.std() > 0.05
 
 
+@pytest.mark.slow
 def test_a_group_that_is_often_absent_gets_its_whole_share_of_the_gradient():
     loss, batches = WorstGroupLoss(3, step_size=0), (torch.rand(400, 4) < 0.1).long()
     shares = [run(loss, torch.randn(4), groups)[1][groups == 1].sum() for groups in batches]

@@ -28,6 +28,7 @@ def steep(x):
     return 100 * x[0] + (x[1:] - 0.5).square().sum()
 
 
+@pytest.mark.slow
 @each_kind
 def test_a_start_at_an_optimum_on_the_boundary_stays(kind, device):
     x = torch.tensor([0, 0.5, 0.5, 0.5, 0.5, 0.5], device=device)
@@ -45,6 +46,7 @@ def test_the_papers_form_perturbs_an_element_at_its_bound():
     assert abs(x[1] - 0.5) == pytest.approx(0.01 * 100 * 0.25 / (2 * 0.25))
 
 
+@pytest.mark.slow
 @each_kind
 @pytest.mark.parametrize("start", [0.0, 0.5])
 def test_a_quadratic_in_a_box_ends_at_scipys_optimum(kind, start):
@@ -57,6 +59,7 @@ def test_a_quadratic_in_a_box_ends_at_scipys_optimum(kind, start):
     assert x.tolist() == pytest.approx(exact.x, abs=0.02)
 
 
+@pytest.mark.slow
 @each_kind
 def test_an_optimum_on_a_face_of_the_simplex(kind):
     def onto_simplex(parameters):
@@ -68,6 +71,7 @@ def test_an_optimum_on_a_face_of_the_simplex(kind):
     assert_close(x, optimum, atol=0.02, rtol=0)
 
 
+@pytest.mark.slow
 @each_kind
 @pytest.mark.parametrize("source", ["bounds", "scale"])
 def test_elements_of_very_different_sizes(kind, source):
@@ -84,6 +88,7 @@ def test_elements_of_very_different_sizes(kind, source):
     assert_close(((x - low) / ranges).float(), optimum, atol=0.01, rtol=0)
 
 
+@pytest.mark.slow
 @each_kind
 @pytest.mark.filterwarnings("error")
 def test_loose_bounds_that_reach_an_overflow(kind):
@@ -91,6 +96,7 @@ def test_loose_bounds_that_reach_an_overflow(kind):
     assert x.tolist() == pytest.approx([1, 1], abs=0.02)
 
 
+@pytest.mark.slow
 @each_kind
 @pytest.mark.parametrize(("start", "high"), [(1, 1e6), (0, 1e6), (1, 100)])
 def test_one_loose_side_does_not_pin_elements_to_the_other(kind, start, high):
@@ -98,6 +104,7 @@ def test_one_loose_side_does_not_pin_elements_to_the_other(kind, start, high):
     assert x.tolist() == pytest.approx([0.5, 0, 3], abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("origin", "unit"), [(0, 1e-3), (0, 1e3), (1000, -1)])
 def test_a_loose_side_in_any_unit_and_without_curvature(origin, unit):
     x, bounds = torch.full((3,), origin + unit).double(), sorted([origin, origin + 1000 * unit])
@@ -128,6 +135,7 @@ def test_noise_at_an_active_bound_does_not_narrow_the_search(common):
     assert max(seen) - min(seen) == pytest.approx(2 * 0.01 / 60**0.101, rel=0.01)
 
 
+@pytest.mark.slow
 @each_kind
 @pytest.mark.parametrize("high", [1e12, 1e20])
 def test_huge_bounds_do_not_round_the_slope_away(kind, high):
@@ -135,6 +143,7 @@ def test_huge_bounds_do_not_round_the_slope_away(kind, high):
     assert_close(x, CENTRE, atol=0.02, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("high", [300, 1e5])
 def test_mps_finds_a_well_that_its_first_candidates_all_miss(high):
     x = torch.zeros(3)

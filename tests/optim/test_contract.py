@@ -36,6 +36,7 @@ def run(optimizer, x, steps):
     return x
 
 
+@pytest.mark.slow
 @each_kind
 def test_resuming_is_exact(kind):
     whole, first, second, file = torch.zeros(3), torch.zeros(3), torch.zeros(3), io.BytesIO()
@@ -97,6 +98,7 @@ def test_a_failed_step_changes_nothing(kind, failure):
     assert_close(optimizer.state_dict()["state"], state, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 @each_kind
 def test_bounds_hold_for_every_evaluation_and_frozen_parameters_stay(kind, device):
     x = torch.nn.Parameter(torch.zeros(3, device=device))
@@ -109,6 +111,7 @@ def test_bounds_hold_for_every_evaluation_and_frozen_parameters_stay(kind, devic
     assert frozen.tolist() == [1, 1]
 
 
+@pytest.mark.slow
 @each_kind
 def test_projection(kind):
     x = torch.zeros(3)
@@ -167,6 +170,7 @@ def test_lightning_monitors_a_scheduled_rate(kind, tmp_path):
     assert monitor.lrs == {"rate": [1, 0.5, 0.25]}
 
 
+@pytest.mark.slow
 @each_kind
 def test_lightning_automatic_optimisation(kind):
     module = Quadratic(kind)
@@ -186,6 +190,7 @@ def test_a_large_model_is_told_of_the_diagonal_option(kind):
         kind([torch.zeros(10**6)])
 
 
+@pytest.mark.slow
 @each_kind
 def test_learns_inside_autocast(kind):
     layer, inputs = torch.nn.Linear(2, 1, bias=False), torch.randn(16, 2)

@@ -12,6 +12,7 @@ from torchrisk.optim import MPS, SPSA, NewtonSPSA
 HESSIAN = torch.tensor([[4.0, 1, 0], [1, 3, -1], [0, -1, 2]], dtype=torch.float64)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "steps"), [(SPSA, 600), (NewtonSPSA, 500), (MPS, 40)])
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
 def test_defaults_solve_a_shifted_noisy_quadratic(kind, steps, scale):
@@ -79,6 +80,7 @@ def test_hessian_estimate_averages_to_the_hessian(diagonal, sign):
     assert_mean(torch.stack(estimates), HESSIAN.diag() if diagonal else HESSIAN, slack=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_mps_finds_the_global_optimum_where_spsa_stalls(seed):
     optimum = torch.tensor([3.0, -2.0])
@@ -97,6 +99,7 @@ def test_mps_finds_the_global_optimum_where_spsa_stalls(seed):
     assert (y - optimum).norm() > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "steps"), [(SPSA, 100), (NewtonSPSA, 150), (MPS, 40)])
 @pytest.mark.parametrize("factor", [1e-4, 1e4])
 def test_an_optimizer_follows_an_objective_that_changes_scale(kind, steps, factor):

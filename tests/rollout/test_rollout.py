@@ -77,6 +77,7 @@ def test_a_seed_leaves_the_global_generator_alone():
     assert torch.equal(torch.get_rng_state(), before)
 
 
+@pytest.mark.slow
 def test_importance_sampled_gradient_is_right_with_a_fifth_of_the_variance():
     env, policy = rare_losses(), TabularPolicy(9, 2)
     returns, chances = env.distribution(policy)

@@ -64,6 +64,7 @@ def test_a_flat_tail_is_left(method):
     assert chance_of_action_one(policy) < 0.2
 
 
+@pytest.mark.slow
 @short_run
 def test_small_batches_do_not_understate_the_cvar():
     """A fifth of the episodes cost 10, which a batch of 20 alone would put at 8.4 on average."""
@@ -138,10 +139,10 @@ def test_defaults_settle_on_the_randomised_optimum(method, scale):
 
 
 @pytest.mark.slow
-@each_method
-def test_the_grid_policy_matches_a_direct_search(method):
+def test_the_grid_policy_matches_a_direct_search():
+    """The `shortest-path` recipe makes this comparison for both methods."""
     env, policy = HazardGrid(), TabularPolicy(24, 4)
-    fit(CVaRConstrained(env, policy, tail=0.1, limit=5, method=method, seed=0), 3000)
+    fit(CVaRConstrained(env, policy, tail=0.1, limit=5, seed=0), 3000)
     mean, risk = exact(env, policy, 0.1)
     assert risk <= 1.02 * 5
     assert mean.item() == pytest.approx(direct_search(env, 0.1, 5, 100)[0], rel=0.02)
@@ -206,6 +207,7 @@ def test_a_limit_that_cannot_be_met_warns(method):
     assert chance_of_action_one(module.policy) < 0.05
 
 
+@pytest.mark.slow
 def test_episodes_cut_off_are_counted_and_reported():
     module = CVaRConstrained(
         HazardGrid(horizon=3), TabularPolicy(24, 4), tail=0.1, limit=99, episodes=10

@@ -36,6 +36,7 @@ def short_epochs(monkeypatch):
     monkeypatch.setattr("torchrisk.training._base._ITERATIONS_PER_EPOCH", 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["threshold", "spsa"])
 @pytest.mark.parametrize(
     ("steps", "stop_at", "options", "expected"),
@@ -64,6 +65,7 @@ def test_a_monitor_sees_the_last_policy(tmp_path, short_epochs):
     assert sorted(file.stem for file in tmp_path.iterdir()) == ["step=4", "step=7"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [3, 4, 7])
 def test_a_run_that_ended_inside_an_epoch_resumes_exactly(stop, tmp_path, short_epochs):
     whole, resumed = make("threshold"), make("threshold")
@@ -123,6 +125,7 @@ def test_a_fraction_of_an_episode_is_refused():
         CVaRSGD(gamble(), TabularPolicy(3, 2), tail=0.2, episodes=16.5)
 
 
+@pytest.mark.slow
 @each_trainer
 def test_testing_plays_fresh_episodes_and_training_can_go_on(name):
     module = make(name)

@@ -18,6 +18,7 @@ def trained(trainer, steps=100, env=None, **options):
     return chance_of_action_one(policy)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("risk", "gambles"),
     [
@@ -33,12 +34,14 @@ def test_each_risk_makes_its_own_choice(risk, gambles):
     assert trained(PolicyGradient, risk=risk) == pytest.approx(gambles, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [SPSA, NewtonSPSA, partial(MPS, population=20)])
 @pytest.mark.parametrize(("risk", "gambles"), [(MeanLoss(), 1), (CVaRLoss(0.2), 0)])
 def test_policy_search(optimizer, risk, gambles):
     assert trained(PolicySearch, risk=risk, optimizer=optimizer) == pytest.approx(gambles, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"natural_gradient": True}, {"importance_sampling": True}])
 def test_cvar_sgd_options(options):
     assert trained(CVaRSGD, tail=0.2, **options) < 0.05
@@ -54,6 +57,7 @@ def test_the_papers_schedules_and_projection():
     assert module.episodes_played == (50 + torch.arange(1, 21).log() ** 4).ceil().sum()
 
 
+@pytest.mark.slow
 def test_the_entropy_bonus_gives_the_boltzmann_policy():
     """The gamble's mean is 1 higher."""
     expected = torch.sigmoid(torch.tensor(1 / 2)).item()
@@ -61,6 +65,7 @@ def test_the_entropy_bonus_gives_the_boltzmann_policy():
     assert found == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0.0, 3.0])
 def test_a_natural_step_has_the_stated_divergence(start):
     env = TabularMDP(torch.eye(2)[[1, 1]].expand(2, 2, 2), torch.eye(2), terminal=1, horizon=1)

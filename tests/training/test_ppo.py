@@ -190,6 +190,7 @@ def test_a_failed_iteration_changes_nothing(fault):
     assert_close(module.trainer.optimizers[0].state_dict()["state"], saved[0][1]["state"], **EXACT)
 
 
+@slow
 def test_max_steps_autocast_and_a_plain_policy(device):
     env = gamble().to(device)
     module = CVaRPPO(env, TabularPolicy(3, 2).to(device), tail=0.2, epochs=1, batch_steps=400)

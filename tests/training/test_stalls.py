@@ -27,6 +27,7 @@ def stalls(module, steps, **options):
     return [str(each.message) for each in caught if each.category is StalledTailWarning]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "origin"), [(1, 0), (1000, 0), (0.001, 0), (1, 1000)])
 def test_a_flat_tail_warns_once_in_any_unit(unit, origin):
     env = bandit()
@@ -69,6 +70,7 @@ def test_a_run_that_succeeds_is_silent(make, tail):
     assert not stalls(CVaRSGD(*table(make()), tail=tail, seed=0), 150)
 
 
+@pytest.mark.slow
 def test_each_step_trains_on_its_own_tail_and_logs_at_the_last():
     class Logged(lightning.Callback):
         def on_train_batch_end(self, trainer, *args):

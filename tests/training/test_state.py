@@ -15,6 +15,7 @@ from torchrisk.training import CVaRSGD
 EXACT = {"rtol": 0, "atol": 0}
 
 
+@pytest.mark.slow
 @each_trainer
 def test_100_and_100_steps_equal_200(name, tmp_path):
     whole, resumed = make(name), make(name, seed=5)
@@ -27,6 +28,7 @@ def test_100_and_100_steps_equal_200(name, tmp_path):
     assert whole.policy.logits.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sa", "spsa"])
 def test_resuming_inside_an_epoch(name, tmp_path):
     class Save(Callback):
@@ -51,6 +53,7 @@ def test_a_checkpoint_of_a_later_format_is_refused(tmp_path):
     assert not module.policy.logits.any()
 
 
+@pytest.mark.slow
 @each_trainer
 def test_a_failed_step_changes_nothing(name):
     module, saved = make(name), {}

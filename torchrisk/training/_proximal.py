@@ -153,7 +153,7 @@ class ProximalModule(BudgetedModule):
         """Scale by the recent batches' mean square.
 
         A batch's own would shrink the few batches that meet a rare disaster, and inflate the rest.
-        The critic's running size, Adam's long memory and the loose clip have the same reason.
+        The critic's running size and the loose gradient clip have the same reason.
         """
         power = float(mean_over_processes(advantages.square().mean()))
         usual = self._progress["power"] or power
@@ -162,8 +162,9 @@ class ProximalModule(BudgetedModule):
 
     def configure_optimizers(self) -> Optimizer:
         groups = [{"params": trainable(part)} for part in (self.policy, *self.critics)]
+        # With a longer memory of squares, one disaster's batch can undo a settled policy.
         # Elsewhere a fused step would be handed gradients that a loss scaler has not yet undone.
-        return torch.optim.Adam(groups, fused=self.device.type == "cpu" or None)
+        return torch.optim.Adam(groups, betas=(0.9, 0.99), fused=self.device.type == "cpu" or None)
 
     def _set_rates(self, optimizer: Optimizer) -> None:
         fade = max(1 - self._done, 0.02)

@@ -251,19 +251,3 @@ def test_a_real_action_does_not_hide_from_exploration_beyond_a_bound():
     module = CVaRPPO(env, env.make_policy(), tail=0.2, env_steps=30_000, seed=0)
     train(module)
     assert rollout(env, module.policy, 100, greedy=True).returns.mean() > -4 * 100
-
-
-def test_a_batch_with_a_disaster_is_not_scaled_down_to_the_others():
-    module, quiet = small(), torch.tensor([1e-3, -1e-3])
-    for _ in range(5):
-        assert_close(module._standardise(quiet), torch.tensor([1.0, -1.0]))
-    assert module._standardise(100 * quiet)[0] > 3
-    assert module._standardise(quiet)[0] < 0.1
-
-
-@pytest.mark.parametrize(("batch_steps", "updates"), [(120, 8), (60, 16), (10, 32)])
-def test_an_overfilled_batch_takes_more_updates(batch_steps, updates):
-    module = small(Aim(horizon=20), batch_steps=batch_steps, validation_episodes=0)
-    with pytest.warns(UserWarning, match="still exploring|too few"):
-        optimizer = fit(module, 1).optimizers[0]
-    assert {int(state["step"]) for state in optimizer.state.values()} == {updates}

@@ -59,15 +59,12 @@ class BudgetedModule(EpisodicModule):
         )
         return min(max(by_steps, by_iterations), 1.0)
 
-    def _wanted_steps(self) -> float:
-        """The size of a batch on each process."""
-        usual = (self._budget() or _DEFAULT_ENV_STEPS) / _ITERATIONS / world_size()
-        return self._batch_steps or min(max(usual, _FEWEST_STEPS), _MOST_STEPS)
-
     @torch.no_grad()
     def _play(self) -> Episodes:
         """This process's episodes, recorded."""
-        budget, processes, wanted = self._budget(), world_size(), self._wanted_steps()
+        budget, processes = self._budget(), world_size()
+        usual = (budget or _DEFAULT_ENV_STEPS) / _ITERATIONS / processes
+        wanted = self._batch_steps or min(max(usual, _FEWEST_STEPS), _MOST_STEPS)
         enough = 0.75 * wanted
         # The last batch takes all that is left, since a tiny one would end training on noise.
         if budget and (left := (budget - self.steps_played) / processes) < 1.5 * wanted:

@@ -64,9 +64,9 @@ class CVaRConstrainedPPO(CostLimit, ProximalModule):
         self._add_critic(tail=0.5)
         self._add_critic(tail=self.tail, cost=True)
 
-    def _exploration_now(self, steps: Steps) -> Exploration:
+    def _exploration_now(self) -> Exploration:
         """Never penalise entropy, since the best policy under a limit may be randomised."""
-        exploration = super()._exploration_now(steps)
+        exploration = super()._exploration_now()
         return replace(exploration, bonus=max(exploration.bonus, 0.0))
 
     def _influence(self, costs: Tensor) -> Tensor:

@@ -28,19 +28,13 @@ class Lesson:
 
     Attributes:
         advantages: For each step, how much its action raised the utility, in the risk's units.
-        sizes: For each step, between its state's usual size of advantages and all states'.
+        sizes: For each step, between its state's usual size of advantages and the batch's.
         loss: The critic's own loss, given some of the steps and their rows.
     """
 
     advantages: Tensor
     sizes: Tensor
     loss: Callable[[Steps, Tensor], Tensor]
-
-
-def _follow(scale: Tensor, latest: Tensor) -> None:
-    """Update a running scale, where 0 means that none has been seen."""
-    followed = torch.where(scale > 0, scale.lerp(latest, _RATE), latest)
-    scale.copy_(torch.where(latest > 0, followed, scale))
 
 
 class Critic(nn.Module):
@@ -63,7 +57,6 @@ class Critic(nn.Module):
     to_go: Tensor
     scales: Tensor
     resolution: Tensor
-    size: Tensor
 
     def __init__(
         self, layout: dict[str, Any], hidden: Sequence[int], *, tail: float, cost: bool = False
@@ -78,7 +71,6 @@ class Critic(nn.Module):
         # The mean deviations of the bad half of the totals, of all totals, and of what is to go.
         self.register_buffer("scales", torch.zeros(3))
         self.register_buffer("resolution", torch.ones(()))
-        self.register_buffer("size", torch.zeros(()))  # Of the recent batches' advantages.
 
     def pace_in(self, network: Network) -> Pace:
         return network.cost_pace if self.cost else network.return_pace
@@ -114,7 +106,8 @@ class Critic(nn.Module):
         of_bad_half, of_all = 2 * from_median.relu().mean(), (recent - recent.mean()).abs().mean()
         of_left = mean_over_processes((left - self.to_go[step]).abs().mean())
         scales = torch.stack([torch.where(of_bad_half > 0, of_bad_half, of_all), of_all, of_left])
-        _follow(self.scales, scales)
+        followed = torch.where(self.scales > 0, self.scales.lerp(scales, _RATE), scales)
+        self.scales.copy_(torch.where(scales > 0, followed, self.scales))
 
         pace = self.pace_in(self.network)
         rank = round((1 - self.tail if self.cost else self.tail) * (len(recent) - 1))
@@ -165,8 +158,7 @@ class Critic(nn.Module):
         onward = utility(lead + discount * unit * surplus).roll(-1)
         errors = torch.where(steps.last, final, onward) - values
         advantages = steps.sums_to_go(errors, discount * trace)
-        _follow(self.size, mean_over_processes(advantages.abs().mean()).to(self.size))
-        size = self.size.float().clamp(min=1e-30)
+        size = mean_over_processes(advantages.abs().mean()).clamp(min=1e-30)
         goals, seen = values + advantages, advantages.abs() / size + _LEAST_SIZE
         usual = log_size.exp().clamp(min=_LEAST_SIZE)
 

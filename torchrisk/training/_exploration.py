@@ -1,13 +1,11 @@
 """Keeps every state's choice open early in training, and closes it at the end."""
 
-import math
 from dataclasses import dataclass
 
 from torch import Tensor
 
 SETTLES_AT = 0.7
 _OPENING, _OPENING_FLOOR = 0.25, 0.98
-_FEW_CHOICES = 30
 _STIFFNESS = 20.0
 _BONUS = 0.02
 _PENALTY = 0.6
@@ -30,9 +28,7 @@ class Exploration:
     bonus: float
 
     @classmethod
-    def at(
-        cls, done: float, *, first_floor: float, deficit: float, trace: float, choices: float
-    ) -> "Exploration":
+    def at(cls, done: float, *, first_floor: float, deficit: float, trace: float) -> "Exploration":
         """The exploration once a share `done` of training is over.
 
         Args:
@@ -40,7 +36,6 @@ class Exploration:
             first_floor: Where the floor's steady fall starts. 0 turns all of it off.
             deficit: How far the initial policy's share was below 1. The floor is that much lower.
             trace: GAE's lambda. An action explains less of an advantage that looks further ahead.
-            choices: How many discrete choices the mean episode makes, or 1 for real actions.
         """
         left = 1 - done / SETTLES_AT
         if not first_floor:
@@ -49,10 +44,7 @@ class Exploration:
             # Near a uniform policy's entropy no action can be given up. Below it one can, such as
             # the only way to a goal that the critic has yet to learn of.
             opening = max(1 - (done / _OPENING) ** 2, 0) * max(_OPENING_FLOOR - first_floor, 0)
-            # Many choices stray on little entropy, and a goal may need a long run of right ones.
-            haste = min(max(math.log10(choices / _FEW_CHOICES), 0), 1)
-            floor = (first_floor * left + opening) * left**haste
-            return cls(floor - deficit, _BONUS * (1 - trace) * left)
+            return cls(first_floor * left + opening - deficit, _BONUS * (1 - trace) * left)
         return cls(None, -_PENALTY * (1 - trace) ** 2 * (done - SETTLES_AT) / (1 - SETTLES_AT))
 
     def loss(self, shares: Tensor) -> Tensor:

@@ -35,8 +35,7 @@ class PPO(ProximalModule):
             which `fit` stops. None spans the trainer's `max_steps`, or else a million steps.
         batch_steps: About how many steps an iteration plays on each process. None divides the
             run into 200 iterations, of 1,024 to 16,384 steps.
-        epochs: Passes over each batch, of 8 minibatches each, or up to 32 where long episodes
-            overfill the batch.
+        epochs: Passes over each batch, of 8 minibatches each.
         lr: The policy's first step size, which fades and backs off when the KL divergence is
             large, or a schedule, which is followed as it is. None is the policy's `default_lr`.
         clip: How far a probability ratio may move from 1 before it stops counting.
@@ -44,8 +43,8 @@ class PPO(ProximalModule):
             rises from 0.99 to 1 over the run.
         gae_lambda: None looks ahead a tenth of the mean episode, within 0.5 to 0.95.
         exploration: The floor under each state's entropy, as a share of a uniform policy's, from
-            which it falls to nothing at 70% of the run. The first quarter starts higher still,
-            and it falls sooner in long episodes of discrete actions. 0 leaves the entropy alone.
+            which it falls to nothing at 70% of the run. The first quarter starts higher still.
+            0 leaves the entropy alone.
         tail: The tail that is logged. None is the risk's own, or 0.05.
         validation_episodes: Episodes for each validation. 0 turns it off.
         seed: None draws one from the global generator.

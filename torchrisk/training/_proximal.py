@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torchrisk._checks import check_count, check_number
-from torchrisk._distributed import mean_over_processes, world_size
+from torchrisk._distributed import mean_over_processes
 from torchrisk._projection import all_finite
 from torchrisk._random import derive_seed, make_generator, seeded_globally
 from torchrisk._schedules import Schedule, value_at
@@ -27,10 +27,9 @@ from torchrisk.training._critic import Critic, Lesson
 from torchrisk.training._exploration import SETTLES_AT, Exploration
 from torchrisk.training._steps import Steps
 
-_MINIBATCHES, _MOST_OVERFILL = 8, 4
-_CRITIC_LR = 4e-3
-_MAX_GRADIENT_NORM = 10.0
-_POWER_RATE = 0.1
+_MINIBATCHES = 8
+_CRITIC_LR = 2e-3
+_MAX_GRADIENT_NORM = 1.0
 _MOST_KL = 0.04
 _FIRST_LEAK = 0.01
 _LOOKAHEADS_AN_EPISODE = 10
@@ -41,7 +40,7 @@ Lessons = Sequence[tuple[Tensor | float, Lesson]]
 
 
 def _advantages(lessons: Lessons) -> Tensor:
-    """Centred, after dividing by the size that is usual in each step's state.
+    """Standardised, after dividing by the size that is usual in each step's state.
 
     That leaves each state's best action as it is, and keeps the luck of a few states from drowning
     what the others have to teach.
@@ -49,7 +48,8 @@ def _advantages(lessons: Lessons) -> Tensor:
     weighted = torch.stack([lesson.advantages * weight for weight, lesson in lessons]).sum(0)
     sizes = torch.stack([(lesson.sizes * weight).abs() for weight, lesson in lessons]).sum(0)
     advantages = weighted / sizes.clamp(min=1e-30)
-    return advantages - mean_over_processes(advantages.mean())
+    advantages = advantages - mean_over_processes(advantages.mean())
+    return advantages / mean_over_processes(advantages.square().mean()).sqrt().clamp(min=1e-30)
 
 
 class ProximalModule(BudgetedModule):
@@ -91,7 +91,7 @@ class ProximalModule(BudgetedModule):
         self._exploration = check_number("exploration", exploration, at_least=0, below=1)
         self.automatic_optimization = False
         self.critics = nn.ModuleList()
-        self._progress.update(done=0.0, deficit=0.0, damping=1.0, power=0.0)
+        self._progress.update(done=0.0, deficit=0.0, damping=1.0)
 
     def _add_critic(self, *, tail: float, cost: bool = False) -> None:
         own = self.policy._arguments if isinstance(self.policy, NetworkPolicy) else {}
@@ -140,29 +140,12 @@ class ProximalModule(BudgetedModule):
         length = self._progress["length"]
         return min(max(1 - _LOOKAHEADS_AN_EPISODE / length, _LEAST_TRACE), _MOST_TRACE)
 
-    def _exploration_now(self, steps: Steps) -> Exploration:
-        return Exploration.at(
-            self._done,
-            first_floor=self._exploration,
-            deficit=self._progress["deficit"],
-            trace=self._trace,
-            choices=1 if steps.action.is_floating_point() else self._progress["length"],
-        )
-
-    def _standardise(self, advantages: Tensor) -> Tensor:
-        """Scale by the recent batches' mean square.
-
-        A batch's own would shrink the few batches that meet a rare disaster, and inflate the rest.
-        The critic's running size and the loose gradient clip have the same reason.
-        """
-        power = float(mean_over_processes(advantages.square().mean()))
-        usual = self._progress["power"] or power
-        self._progress["power"] = usual = usual + _POWER_RATE * (power - usual)
-        return advantages / max(usual**0.5, 1e-30)
+    def _exploration_now(self) -> Exploration:
+        deficit, floor = self._progress["deficit"], self._exploration
+        return Exploration.at(self._done, first_floor=floor, deficit=deficit, trace=self._trace)
 
     def configure_optimizers(self) -> Optimizer:
         groups = [{"params": trainable(part)} for part in (self.policy, *self.critics)]
-        # With a longer memory of squares, one disaster's batch can undo a settled policy.
         # Elsewhere a fused step would be handed gradients that a loss scaler has not yet undone.
         return torch.optim.Adam(groups, betas=(0.9, 0.99), fused=self.device.type == "cpu" or None)
 
@@ -196,15 +179,14 @@ class ProximalModule(BudgetedModule):
         log_prob, entropy, most = map(torch.cat, zip(*columns, strict=True))
         return log_prob, entropy, most
 
-    def _minibatches(self, count: int, batch: Episodes) -> Iterator[Tensor]:
-        """Rows of this process's `count` steps. Every process takes the same number of updates."""
-        # Long episodes overfill a batch, which would leave the run with fewer updates.
-        overfill = round(int(batch.lengths.sum()) / world_size() / self._wanted_steps())
-        parts = _MINIBATCHES * min(max(overfill, 1), _MOST_OVERFILL)
+    def _minibatches(self, count: int) -> Iterator[Tensor]:
         generator = make_generator(self._seed("order"), self.device)
         for _ in range(self._epochs):
-            order = torch.randperm(max(count, parts), generator=generator, device=self.device)
-            yield from (order % count).tensor_split(parts)
+            # Every process takes the same number of updates, however few steps it has.
+            order = torch.randperm(
+                max(count, _MINIBATCHES), generator=generator, device=self.device
+            )
+            yield from (order % count).tensor_split(_MINIBATCHES)
 
     def _learn(self, local: Episodes, batch: Episodes) -> dict[str, Tensor | float]:
         with torch.no_grad():
@@ -217,12 +199,12 @@ class ProximalModule(BudgetedModule):
                 if isinstance(module, Standardizer):
                     module.update(steps.inputs[0])
             lessons = self._lessons(steps, local, batch)
-            advantages = self._standardise(_advantages(lessons))
+            advantages = _advantages(lessons)
         optimizer: Any = self.optimizers()
         self._set_rates(optimizer)
-        exploration = self._exploration_now(steps)
+        exploration = self._exploration_now()
 
-        minibatches = list(self._minibatches(len(steps), batch))
+        minibatches = list(self._minibatches(len(steps)))
         for rows in minibatches:
             part, gain = steps.select(rows), advantages[rows]
             choices = self._choices(part)

@@ -71,7 +71,7 @@ def _nudged(policy: Policy) -> Policy:
     policy = copy.deepcopy(policy)
     for index, parameter in enumerate(policy.parameters()):
         generator = make_generator(index, parameter.device)
-        parameter += torch.empty_like(parameter).normal_(0, _NUDGE, generator=generator)
+        parameter.add_(torch.empty_like(parameter).normal_(0, _NUDGE, generator=generator))
     return policy
 
 

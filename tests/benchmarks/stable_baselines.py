@@ -24,7 +24,7 @@ from torchrisk.envs import GymnasiumEnv
 from torchrisk.rollout import rollout
 from torchrisk.training import PPO
 
-TASKS, SEEDS = ("LunarLander-v3", "Hopper-v5"), (100, 101, 102)
+TASKS, SEEDS = ("LunarLander-v3", "Hopper-v5"), (300, 301, 302)
 STEPS, TAIL, EPISODES = 18 * 8 * 2048, 0.2, 96
 
 

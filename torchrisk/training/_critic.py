@@ -17,7 +17,7 @@ _MEMORY = 4096
 _TAIL_EPISODES = 20
 _RATE = 0.1
 _WIDE, _NARROW, _SHARP_AT = 0.3, 0.15, 0.7
-_HOPE_ENDS, _THIN_TAIL = 0.25, 5
+_HOPE_ENDS, _THIN_TAIL, _THINNEST_TAIL = 0.25, 5, 1.5
 _RESOLVING_TAIL = 10
 _LEAST_SIZE, _EVENING = 0.1, 0.75
 
@@ -132,9 +132,12 @@ class Critic(nn.Module):
         if self.cost:
             return utility
         # A few tail episodes are too little to steer by, so the others keep a say for longer.
-        thin = (1 - done) / (1 + (self.tail * episodes / _THIN_TAIL) ** 2)
+        wanted, held = _THIN_TAIL * (1 - done), max(self.tail * episodes, _THINNEST_TAIL)
+        thin = wanted**2 / (wanted**2 + held**2)
         hope = max(max(1 - done / _HOPE_ENDS, 0) ** 2, thin, 1e-9)
-        return hopeful(utility, (totals - target).float(), hope, self._unit(0).float())
+        # Among so few, a total far above the rest is more often a first success than a jackpot.
+        jackpot = self._unit(0).float() / (1 - thin)
+        return hopeful(utility, (totals - target).float(), hope, jackpot)
 
     def _lead(self, steps: Steps) -> Tensor:
         return self.pace_in(self.network).lead(self._so_far(steps), steps.inputs[3]).float()

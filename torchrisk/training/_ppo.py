@@ -41,7 +41,7 @@ class PPO(ProximalModule):
         clip: How far a probability ratio may move from 1 before it stops counting.
         discount: Shortens how far advantages look ahead, and leaves the return as it is. None
             rises from 0.99 to 1 over the run.
-        gae_lambda: None looks ahead a tenth of the mean episode, within 0.2 to 0.95.
+        gae_lambda: None looks ahead a tenth of the mean episode, within 0.4 to 0.95.
         exploration: The floor under each state's entropy, as a share of a uniform policy's, from
             which it falls to nothing at 70% of the run. The first quarter starts higher still.
             0 leaves the entropy alone.

@@ -28,12 +28,12 @@ from torchrisk.training._exploration import SETTLES_AT, Exploration
 from torchrisk.training._steps import Steps
 
 _MINIBATCHES = 8
-_CRITIC_LR = 2e-3
+_CRITIC_LR = 5e-3
 _MAX_GRADIENT_NORM = 1.0
 _MOST_KL = 0.04
 _FIRST_LEAK = 0.01
 _LOOKAHEADS_AN_EPISODE = 10
-_LEAST_TRACE, _MOST_TRACE = 0.2, 0.95
+_LEAST_TRACE, _MOST_TRACE = 0.4, 0.95
 
 Lessons = Sequence[tuple[Tensor | float, Lesson]]
 """Each critic's lesson, with the weight of its utility in what the policy maximises."""

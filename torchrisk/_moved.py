@@ -12,6 +12,8 @@ from types import ModuleType
 from typing import Any
 
 _MOVED = {
+    "torchrisk.envs._episodes": ["torchrisk.episodes._records"],
+    "torchrisk.envs._tilts": ["torchrisk.episodes._tilts"],
     "torchrisk.envs._tetris_features": ["torchrisk.envs._tetris._features"],
     "torchrisk.estimators._families": ["torchrisk.estimators._tilted"],
     "torchrisk.functional._recursion": [
@@ -21,8 +23,8 @@ _MOVED = {
     "torchrisk.optim._projection": ["torchrisk._projection"],
     "torchrisk.optim._schedules": ["torchrisk._schedules"],
     "torchrisk.policies._base": ["torchrisk.policies._distributions"],
-    "torchrisk.rollout._episodes": ["torchrisk.envs._episodes"],
-    "torchrisk.rollout._tilts": ["torchrisk.envs._tilts"],
+    "torchrisk.rollout._episodes": ["torchrisk.episodes._records"],
+    "torchrisk.rollout._tilts": ["torchrisk.episodes._tilts"],
 }
 
 

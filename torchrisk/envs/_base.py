@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchrisk._checks import check_count
 from torchrisk._random import Noise
-from torchrisk.envs._episodes import Episodes, RolloutRequest
+from torchrisk.episodes._records import Episodes, RolloutRequest
 from torchrisk.policies import NetworkPolicy, Policy
 
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchrisk._checks import check_type
 from torchrisk._random import make_generator
 from torchrisk.envs._base import Env
-from torchrisk.envs._episodes import Episodes, RolloutRequest
 from torchrisk.envs._replay import step_inputs
+from torchrisk.episodes._records import Episodes, RolloutRequest
 from torchrisk.policies import Policy
 from torchrisk.policies._distributions import checked
 

@@ -14,11 +14,11 @@ from torchrisk._checks import check_count
 from torchrisk._extras import import_extra
 from torchrisk._random import Noise, derive_seed
 from torchrisk.envs._base import Env, Transition
-from torchrisk.envs._episodes import Episodes, RolloutRequest, concatenate
 from torchrisk.envs._fit import check_choices, first_output
 from torchrisk.envs._host_play import can_play, play
 from torchrisk.envs._simulators import _Pool, _Vector, make_from_id
 from torchrisk.envs._spaces import Spaces
+from torchrisk.episodes._records import Episodes, RolloutRequest, concatenate
 from torchrisk.policies import NetworkPolicy, Policy
 
 _MOST_AT_ONCE = 256  # Each episode in play needs a simulator of its own.

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrisk.envs._episodes import Episodes, RolloutRequest, Trajectories
+from torchrisk.episodes._records import Episodes, RolloutRequest, Trajectories
 from torchrisk.policies import NetworkPolicy, Policy
 from torchrisk.policies._distributions import ClippedGaussian
 from torchrisk.policies._frozen import FrozenNetwork

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.envs._base import Env
-from torchrisk.envs._episodes import Episodes
+from torchrisk.episodes._records import Episodes
 from torchrisk.policies import Policy
 from torchrisk.policies._base import policy_inputs
 

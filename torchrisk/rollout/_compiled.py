@@ -19,7 +19,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchrisk._device import on_host
 from torchrisk._random import Draw, Noise
-from torchrisk.envs._tilts import TransitionTilt
+from torchrisk.episodes._tilts import TransitionTilt
 from torchrisk.rollout._step import Running, Step, Stepped
 
 Compile = bool | dict[str, Any]

@@ -6,8 +6,8 @@ from torch import Tensor
 import torchrisk.functional as RF
 from torchrisk._checks import check_tail
 from torchrisk.envs import TiltableEnv
-from torchrisk.envs._episodes import Episodes
-from torchrisk.envs._tilts import ValueFunction, outcome_values
+from torchrisk.episodes._records import Episodes
+from torchrisk.episodes._tilts import ValueFunction, outcome_values
 from torchrisk.policies import Policy
 from torchrisk.rollout._gradients import replay_gradient, step_chunks
 from torchrisk.rollout._rollout import check_tiltable, rollout

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchrisk.envs import Env
-from torchrisk.envs._episodes import Episodes
 from torchrisk.envs._replay import step_inputs
+from torchrisk.episodes._records import Episodes
 from torchrisk.policies import Policy
 
 _CHUNK_ELEMENTS = 2**20

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchrisk._device import on_host
 from torchrisk._random import Noise
 from torchrisk.envs import Env
-from torchrisk.envs._episodes import Episodes, Trajectories
-from torchrisk.envs._tilts import PolicyTilt, TransitionTilt, mixture_log_ratio
+from torchrisk.episodes._records import Episodes, Trajectories
+from torchrisk.episodes._tilts import PolicyTilt, TransitionTilt, mixture_log_ratio
 from torchrisk.policies import Policy
 from torchrisk.rollout._compiled import Compile, CompiledStep
 from torchrisk.rollout._step import Step

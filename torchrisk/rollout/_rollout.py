@@ -9,9 +9,9 @@ from torch import Tensor
 from torchrisk._checks import check_count, check_type
 from torchrisk._random import Noise, derive_seed, resolve_seed
 from torchrisk.envs import Env, TiltableEnv
-from torchrisk.envs._episodes import Episodes, RolloutRequest, concatenate
 from torchrisk.envs._fused import play_fused
-from torchrisk.envs._tilts import PolicyTilt, TransitionTilt
+from torchrisk.episodes._records import Episodes, RolloutRequest, concatenate
+from torchrisk.episodes._tilts import PolicyTilt, TransitionTilt
 from torchrisk.policies import LinearSoftmaxPolicy, Policy
 from torchrisk.rollout._compiled import Compile, check_compile
 from torchrisk.rollout._gradients import attach_gradients, trainable

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrisk._random import Noise
 from torchrisk.envs import Env, TiltableEnv, Transition
 from torchrisk.envs._base import pick_outcome
-from torchrisk.envs._tilts import PolicyTilt, TransitionTilt, outcome_values
+from torchrisk.episodes._tilts import PolicyTilt, TransitionTilt, outcome_values
 from torchrisk.policies import LinearSoftmaxPolicy, Policy
 from torchrisk.policies._base import policy_inputs
 from torchrisk.policies._distributions import Categorical, checked

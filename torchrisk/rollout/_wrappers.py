@@ -7,7 +7,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from torchrisk._checks import check_type
 from torchrisk.envs import Env
-from torchrisk.envs._episodes import Episodes
+from torchrisk.episodes._records import Episodes
 from torchrisk.policies import Policy
 from torchrisk.policies._base import policy_inputs
 

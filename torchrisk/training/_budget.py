@@ -9,7 +9,7 @@ import torch
 from torchrisk._checks import check_count
 from torchrisk._distributed import world_size
 from torchrisk.envs import Env
-from torchrisk.envs._episodes import Episodes, concatenate
+from torchrisk.episodes._records import Episodes, concatenate
 from torchrisk.policies import Policy
 from torchrisk.training._base import EpisodicModule
 

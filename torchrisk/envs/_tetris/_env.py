@@ -11,9 +11,9 @@ from torchrisk._checks import check_count, check_number
 from torchrisk._device import on_host
 from torchrisk._random import Noise
 from torchrisk.envs._base import TiltableEnv, Transition
-from torchrisk.envs._episodes import Episodes, RolloutRequest
 from torchrisk.envs._tetris import _features as bits
-from torchrisk.envs._tilts import TransitionTilt
+from torchrisk.episodes._records import Episodes, RolloutRequest
+from torchrisk.episodes._tilts import TransitionTilt
 from torchrisk.policies import LinearSoftmaxPolicy, Policy
 from torchrisk.policies._base import policy_inputs
 

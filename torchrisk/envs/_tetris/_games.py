@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchrisk.envs._episodes import Episodes, RolloutRequest, Trajectories
 from torchrisk.envs._tetris import _kernel as kernel
 from torchrisk.envs._tetris._env import Tetris
 from torchrisk.envs._tetris._simd import LANES
-from torchrisk.envs._tilts import TransitionTilt, mixture_log_ratio
+from torchrisk.episodes._records import Episodes, RolloutRequest, Trajectories
+from torchrisk.episodes._tilts import TransitionTilt, mixture_log_ratio
 from torchrisk.policies import LinearSoftmaxPolicy
 
 _TASKS_PER_THREAD = 8

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrisk.envs._tilts import PolicyTilt, TransitionTilt
+from torchrisk.episodes._tilts import PolicyTilt, TransitionTilt
 
 
 @dataclass(frozen=True, kw_only=True)

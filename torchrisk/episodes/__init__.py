@@ -1,0 +1,1 @@
+"""What environments and rollouts exchange. `torchrisk.rollout` exports the public names."""

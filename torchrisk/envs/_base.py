@@ -46,10 +46,13 @@ class Env(nn.Module):
     Attributes:
         max_batch_size: The most episodes that can run at once, or None for any number.
         compilable: Whether `step` is made of tensor operations, which `compile=True` needs.
+        resets: How often `reset` has abandoned the episodes in play. It stays 0 where the state
+            tensor holds everything.
     """
 
     max_batch_size: int | None = None
     compilable: bool = True
+    resets: int = 0
     _anchor: Tensor
 
     def __init__(self, *, horizon: int) -> None:
@@ -72,6 +75,24 @@ class Env(nn.Module):
     def step(self, state: Tensor, action: Tensor, noise: Noise) -> Transition:
         """Advance every episode by one action."""
         raise NotImplementedError
+
+    def restart(self, state: Tensor, over: Tensor, noise: Noise) -> tuple[Tensor, Tensor | None]:
+        """Begin new episodes in the slots that are `over`, as PPO asks after every step.
+
+        Returns:
+            The states, and which slots began an episode, or None if all that were asked did. The
+                others wait: the caller steps them, ignores the result, and asks again.
+        """
+        over = over.view(-1, *[1] * (state.ndim - 1))
+        return torch.where(over, self.reset(noise), state), None
+
+    def fork(self) -> "Env":
+        """An environment whose episodes go on undisturbed while this one plays others.
+
+        That is this one, if the state tensor holds everything. It is also this one where no second
+        simulator can be made, and `resets` then tells when the episodes in play were lost.
+        """
+        return self
 
     def observe(self, state: Tensor) -> Tensor:
         """What the policy sees. By default, the state."""

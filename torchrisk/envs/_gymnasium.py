@@ -1,5 +1,6 @@
 """Gymnasium environments behind the batched tensor interface."""
 
+import copy
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -188,6 +189,7 @@ class GymnasiumEnv(Env):
         )
 
     def _begin(self, seeds: list[int]) -> np.ndarray:
+        self.resets += 1
         observations, infos = zip(*self._backend.reset(seeds), strict=True)
         return self._spaces.states(observations, infos if self._spaces.has_mask(infos) else None)
 
@@ -239,6 +241,32 @@ class GymnasiumEnv(Env):
             self._running = [index for index in running if not over[index]]
         reward, cost, terminated, truncated = torch.from_numpy(signals).to(self._anchor)
         return Transition(state, reward, terminated > 0, cost if has_cost else None, truncated > 0)
+
+    def restart(self, state: Tensor, over: Tensor, noise: Noise) -> tuple[Tensor, Tensor | None]:
+        asked = np.flatnonzero(over.numpy(force=True)).tolist()
+        if not asked:
+            return state, None
+        seeds = noise.integers(2**31).tolist()
+        starts = self._backend.restart({index: seeds[index] for index in asked})
+        self._running = sorted({*self._running}.difference(asked).union(starts))
+        slots = torch.tensor(list(starts), dtype=torch.long, device=self.device)
+        if starts:
+            observations, infos = zip(*starts.values(), strict=True)
+            rows = self._spaces.states(
+                observations, infos if self._spaces.is_masked(state) else None
+            )
+            fresh = self._spaces.tensor(rows, self._anchor).view(-1, *state.shape[1:])
+            state = state.index_put((slots,), fresh)
+        if len(starts) == len(asked):
+            return state, None
+        return state, torch.zeros_like(over).index_fill(0, slots, True)
+
+    def fork(self) -> Env:
+        if self.max_batch_size is not None:
+            return self
+        twin = copy.copy(self)
+        twin._backend, twin._buffers = copy.copy(self._backend), dict(self._buffers)
+        return twin
 
     def close(self) -> None:
         """Close the underlying environments."""

@@ -105,6 +105,9 @@ class _Pool:
             self.envs = grown
         return [env.reset(seed=seed) for env, seed in zip(self.envs, seeds, strict=False)]
 
+    def restart(self, seeds: dict[int, int]) -> dict[int, Start]:
+        return {index: self.envs[index].reset(seed=seed) for index, seed in seeds.items()}
+
     def step(self, actions: np.ndarray, running: list[int]) -> list[Step]:
         return [five_values(self.envs[index].step(actions[index])) for index in running]
 
@@ -165,7 +168,24 @@ class _Vector:
         # Natively vectorised environments take a single seed.
         separate = isinstance(self.env.unwrapped, vector.SyncVectorEnv | vector.AsyncVectorEnv)
         padded = seeds + [0] * (self.env.num_envs - len(seeds))
+        self._fresh: dict[int, Start] = {}
+        self._ended: list[int] = []
         return self._split(*self.env.reset(seed=padded if separate else seeds[0]))[: len(seeds)]
+
+    def restart(self, seeds: dict[int, int]) -> dict[int, Start]:
+        vector = import_extra("gymnasium.vector", "gym")
+        starts = {index: self._fresh[index] for index in seeds if index in self._fresh}
+        if len(starts) == len(seeds):
+            return starts
+        if isinstance(self.env, vector.SyncVectorEnv | vector.AsyncVectorEnv):
+            slots = range(self.env.num_envs)
+            mask = np.array([index in seeds for index in slots])
+            given = self.env.reset(seed=[*map(seeds.get, slots)], options={"reset_mask": mask})
+            members = self._split(*given)
+            return {index: members[index] for index in seeds}
+        if len(seeds) == self.env.num_envs:
+            return dict(enumerate(self.reset(list(seeds.values()))))
+        return starts
 
     def _for_all(self, actions: np.ndarray, running: list[int]) -> np.ndarray:
         """Members whose episode is not read must move too, and legally."""
@@ -182,6 +202,11 @@ class _Vector:
             self._for_all(actions, running)
         )
         members, steps = self._split(batch, infos), []
+        ended = np.flatnonzero(terminated | truncated).tolist()
+        begun = ended if "final_obs" in infos else self._ended
+        self._fresh, self._ended = {index: members[index] for index in begun}, ended
+        if "final_obs" in infos or not self.resets_itself:
+            self._ended = []
         for index in running:
             observation, info = members[index]
             # In same-step mode the plain entries already belong to the next episode.
@@ -190,10 +215,10 @@ class _Vector:
             if costs:
                 info = {**info, "cost": costs[0][index]}
             steps.append((observation, rewards[index], terminated[index], truncated[index], info))
-        if not self.resets_itself and (ended := terminated | truncated).any():
-            fresh = self.env.reset(options={"reset_mask": ended})[1]
-            for index in np.flatnonzero(ended).tolist():
-                self._infos[index] = _info_of(fresh, index, len(ended))
+        if not self.resets_itself and ended:
+            fresh = self.env.reset(options={"reset_mask": terminated | truncated})[1]
+            for index in ended:
+                self._infos[index] = _info_of(fresh, index, len(members))
         return steps
 
     def close(self) -> None:

@@ -2,6 +2,8 @@
 
 import math
 import operator
+import sys
+import warnings
 from collections.abc import Collection, Sequence
 from numbers import Real
 from typing import Any
@@ -40,6 +42,21 @@ def check_tail(tail: Any) -> float:
     if isinstance(tail, (int, float)) and tail > 1:
         raise ValueError(f"tail must be in (0, 1], got {tail!r}; the worst 5% is tail=0.05")
     return check_number("tail", tail, above=0, at_most=1)
+
+
+def warn_if_confidence_level(owner: object, tail: float | None) -> None:
+    """For the constructor of `owner`. What the library builds for itself passes in silence."""
+    if tail is None or not 0.95 <= tail < 1:
+        return
+    caller, depth = sys._getframe(1), 2
+    while caller.f_back is not None and caller.f_locals.get("self") is owner:
+        caller, depth = caller.f_back, depth + 1
+    if not caller.f_globals.get("__name__", "").startswith("torchrisk."):
+        warnings.warn(
+            f"tail={tail:g} is the worst {tail:.1%} of the samples, which is nearly all of them. "
+            f"For a confidence level of {tail:.1%}, give {type(owner).__name__} tail={1 - tail:g}.",
+            stacklevel=depth,
+        )
 
 
 def check_count(name: str, value: Any, *, at_least: int = 1, at_most: int | None = None) -> int:

@@ -69,6 +69,21 @@ class RiskLoss(nn.Module):
         self._start_watches()  # Older pickles have none.
         super().__setstate__(state)
 
+    @property
+    def tail_mass(self) -> float | None:
+        """The probability mass of the bad tail that the risk looks at.
+
+        It is 1 for the mean, and None where no tail is singled out, as for the entropic risk.
+        Trainers log at this level and size their batches by it. A subclass declares its own by
+        setting `self.tail`.
+
+        Examples:
+            >>> from torchrisk import SpectralRiskLoss, functional
+            >>> SpectralRiskLoss(functional.CVaRDistortion(0.1)).tail_mass
+            0.1
+        """
+        return getattr(self, "tail", None)
+
     def measure(self, losses: Tensor, probabilities: Tensor) -> Tensor:
         """The risk of the distributions along the last dimension, which it removes.
 
@@ -174,7 +189,7 @@ class RiskLoss(nn.Module):
         return self.training and torch.is_grad_enabled() and not self._only_looking
 
     def _can_collapse(self) -> bool:
-        return not self.maximize and getattr(self, "tail", 0) != 1
+        return not self.maximize and self.tail_mass != 1
 
     def _check_log_prob(self, samples: Tensor, log_prob: Tensor) -> None:
         advice = (

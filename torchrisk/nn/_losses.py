@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from torchrisk._checks import check_number, check_tail
+from torchrisk._checks import check_number, check_tail, warn_if_confidence_level
 from torchrisk._device import at_least_float32, is_eager, on_host, without_narrowing
 from torchrisk._distributed import mean_over_processes
 from torchrisk.functional import _exponential, _preferences, _tail
@@ -36,11 +36,12 @@ def _excess_advantage(batch: Batch, threshold: Tensor, tail: float) -> Tensor:
 class MeanLoss(RiskLoss):
     """The plain mean. With `log_prob` it is REINFORCE with the leave-one-out baseline."""
 
+    @property
+    def tail_mass(self) -> float:
+        return 1.0
+
     def _risk(self, batch: Batch) -> Tensor:
         return batch.expect(batch.values)
-
-    def _can_collapse(self) -> bool:
-        return False
 
     def _unbiased_advantage(self, batch: Batch) -> Tensor:
         deviations = batch.values - batch.expect(batch.values).unsqueeze(-1)
@@ -64,6 +65,7 @@ class _TailLoss(RiskLoss):
     ) -> None:
         super().__init__(maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist)
         self.tail = check_tail(tail)
+        warn_if_confidence_level(self, self.tail_mass)
 
 
 class CVaRLoss(RankedLoss):
@@ -93,6 +95,7 @@ class CVaRLoss(RankedLoss):
             memory=memory, maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist
         )
         self.tail = check_tail(tail)
+        warn_if_confidence_level(self, self.tail_mass)
 
     def _distortion(self) -> Distortion:
         return CVaRDistortion(self.tail)
@@ -267,6 +270,12 @@ class SpectralRiskLoss(RankedLoss):
         )
         check_distortion("distortion", distortion)
         self.distortion = distortion
+        if not isinstance(distortion, TrimmedCVaRDistortion):
+            warn_if_confidence_level(self, self.tail_mass)
+
+    @property
+    def tail_mass(self) -> float | None:
+        return getattr(self.distortion, "tail", None)
 
     def _distortion(self) -> Distortion:
         return self.distortion

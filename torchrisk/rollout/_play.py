@@ -31,10 +31,13 @@ def play(
     slopes: bool = False,
     record: bool = False,
     compile: Compile = False,
+    policy_noise: Noise | None = None,
 ) -> Episodes:
     """Play `noise.batch_size` episodes.
 
-    `forward` stands in for the policy's own. Unless `scored`, `log_prob` is left at 0.
+    `forward` stands in for the policy's own. Unless `scored`, `log_prob` is left at 0. Actions
+    are drawn from `policy_noise` if it is given, so that the environment's numbers do not depend on
+    the policy. That is always played eagerly.
     """
     step = Step(
         env=env,
@@ -45,8 +48,9 @@ def play(
         scored=scored,
         entropy=entropy,
         slopes=slopes,
+        policy_noise=policy_noise,
     )
-    advance = CompiledStep(step, compile) if compile else step
+    advance = CompiledStep(step, compile) if compile and policy_noise is None else step
     now = step.start(noise)
     history: list[tuple[Tensor, Tensor, Tensor, Tensor]] = []
     infos = []

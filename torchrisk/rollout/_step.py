@@ -63,6 +63,7 @@ class Step:
     scored: bool
     entropy: bool
     slopes: bool
+    policy_noise: Noise | None = None
 
     def start(self, noise: Noise) -> Running:
         state = self.env.reset(noise)
@@ -82,7 +83,7 @@ class Step:
         seen = (observation, now["returns"], now.get("costs", now["no_cost"]), now["lengths"])
         output = self.forward(*policy_inputs(policy, *seen))
         choices = checked(policy.action_distribution(output, mask), live.shape[0])
-        action = choices.mode() if self.greedy else choices.sample(noise)
+        action = choices.mode() if self.greedy else choices.sample(self.policy_noise or noise)
         terms: dict[str, Tensor | None] = {}
         if isinstance(tilt, PolicyTilt):
             output = tilt.proposal(*policy_inputs(tilt.proposal, *seen))

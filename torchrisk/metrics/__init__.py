@@ -1,7 +1,20 @@
 """Risk measures as torchmetrics. Each reports in its input's own sign."""
 
+from torchrisk.metrics._asymptotic import DependenceWarning
+from torchrisk.metrics._compare import compare
+from torchrisk.metrics._estimate import Estimate
 from torchrisk.metrics._measures import CPTValue, CVaR, SpectralRisk, ValueAtRisk
 from torchrisk.metrics._recursive import RecursiveCVaR
 from torchrisk.metrics._worst_group import WorstGroup
 
-__all__ = ["CPTValue", "CVaR", "RecursiveCVaR", "SpectralRisk", "ValueAtRisk", "WorstGroup"]
+__all__ = [
+    "CPTValue",
+    "CVaR",
+    "DependenceWarning",
+    "Estimate",
+    "RecursiveCVaR",
+    "SpectralRisk",
+    "ValueAtRisk",
+    "WorstGroup",
+    "compare",
+]

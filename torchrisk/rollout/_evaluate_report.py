@@ -1,0 +1,170 @@
+"""What `evaluate` returns, and how it is made from the totals of episodes."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrisk._checks import check_number
+from torchrisk._extras import import_extra
+from torchrisk.estimators._diagnostics import FEWEST_TAIL_SAMPLES, warn_of_doubt
+from torchrisk.functional import CVaRDistortion
+from torchrisk.metrics._asymptotic import estimate_of, on_cpu
+from torchrisk.metrics._estimate import Estimate
+from torchrisk.metrics._influence import Influence, Sample, influence_of
+from torchrisk.metrics._intervals import UNBOUNDED, guaranteed_interval
+from torchrisk.nn import CVaRLoss
+
+_SAMPLES = ("returns", "costs", "lengths", "baseline_returns")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Evaluation:
+    """How a policy did on fresh whole episodes. It prints as a table.
+
+    Attributes:
+        tail: The share of episodes that each CVaR averages.
+        mean: The mean return.
+        cvar: The mean of the lowest returns.
+        cost_cvar: The mean of the highest costs, or None if the environment gave none.
+        gain: `cvar` less the baseline's on the same noise, or None without a baseline.
+        mean_gain: The same for `mean`.
+        baseline_mean: The baseline's own `mean`.
+        baseline_cvar: The baseline's own `cvar`.
+        env_steps: The steps played, the baseline's included.
+        returns: Each episode's total reward, on the CPU.
+        costs: Each episode's total cost, or None.
+        lengths: Each episode's number of steps.
+        baseline_returns: The baseline's total reward in each episode, or None.
+    """
+
+    tail: float
+    mean: Estimate
+    cvar: Estimate
+    cost_cvar: Estimate | None = None
+    gain: Estimate | None = None
+    mean_gain: Estimate | None = None
+    baseline_mean: Estimate | None = None
+    baseline_cvar: Estimate | None = None
+    env_steps: int
+    returns: Tensor = field(compare=False)
+    costs: Tensor | None = field(compare=False)
+    lengths: Tensor = field(compare=False)
+    baseline_returns: Tensor | None = field(compare=False)
+
+    @property
+    def episodes(self) -> int:
+        """How many episodes the policy played."""
+        return len(self.returns)
+
+    def verdict(self, limit: float) -> str:
+        """Whether the cost's CVaR is within `limit`: "met", "not met" or "too close to tell"."""
+        limit = check_number("limit", limit)
+        if self.cost_cvar is None:
+            raise ValueError("limit needs an environment with costs, and these episodes had none")
+        if self.cost_cvar.high <= limit:
+            return "met"
+        return "too close to tell" if self.cost_cvar.low <= limit else "not met"
+
+    def state_dict(self) -> dict[str, Any]:
+        """The report as tensors and numbers, which `torch.load` opens with `weights_only`."""
+        state = {name: getattr(self, name) for name in ("tail", "env_steps", *_SAMPLES)}
+        return {**state, "confidence": self.mean.confidence}
+
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Any]) -> "Evaluation":
+        """The report whose `state_dict` this is."""
+        return summarise(**state)
+
+    def __repr__(self) -> str:
+        worst = f"worst {100 * self.tail:g}%"
+        estimates = {
+            "mean return": self.mean,
+            f"CVaR of return, {worst}": self.cvar,
+            f"CVaR of cost, {worst}": self.cost_cvar,
+            "baseline's mean": self.baseline_mean,
+            "baseline's CVaR": self.baseline_cvar,
+            "gain in mean": self.mean_gain,
+            "gain in CVaR": self.gain,
+        }
+        rows = [
+            (f"{self.episodes:,} episodes", "value", f"{100 * self.mean.confidence:g}% interval")
+        ]
+        for name, estimate in estimates.items():
+            if estimate is not None:
+                value, low, high = estimate._digits()
+                rows.append((name, value, f"{low} to {high}"))
+        left, right = (max(len(row[column]) for row in rows) for column in range(2))
+        return "\n".join(f"{name:<{left}}  {value:>{right}}  {ends}" for name, value, ends in rows)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the histogram of the returns with the tail shaded, and the baseline's in outline.
+
+        Returns:
+            The matplotlib figure and axes, as a metric's `plot` does.
+        """
+        if ax is None:
+            ax = import_extra("matplotlib.pyplot", "recipes").subplots()[1]
+        played = [x for x in (self.returns, self.baseline_returns) if x is not None]
+        returns, *baseline = (on_cpu(x[x.isfinite()]).sort().values for x in played)
+        bins = torch.cat([returns, *baseline]).histogram(50).bin_edges.numpy()
+        worst = returns[: math.ceil(self.tail * len(returns) - 1e-9)]
+        ax.hist(returns.numpy(), bins, color="C0", alpha=0.4, label="policy")
+        ax.hist(worst.numpy(), bins, color="C3", label=f"its worst {100 * self.tail:g}%")
+        ax.axvline(self.cvar.value, color="C3", linestyle="--", label=f"CVaR {self.cvar}")
+        if self.baseline_cvar is not None:
+            ax.hist(baseline[0].numpy(), bins, histtype="step", color="0.3", label="baseline")
+            label = f"baseline's CVaR {self.baseline_cvar}"
+            ax.axvline(self.baseline_cvar.value, color="0.3", linestyle=":", label=label)
+        ax.set(xlabel="return", ylabel="episodes")
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize="small")
+        ax.figure.set_layout_engine(ax.figure.get_layout_engine() or "constrained")
+        return ax.figure, ax
+
+
+def summarise(
+    returns: Tensor,
+    costs: Tensor | None,
+    lengths: Tensor,
+    *,
+    tail: float,
+    baseline_returns: Tensor | None = None,
+    confidence: float = 0.95,
+    env_steps: int | None = None,
+    warn: bool = False,
+) -> Evaluation:
+    """The report on independent episodes. Row i of `baseline_returns` met the same noise."""
+    seen: list[Influence] = []
+
+    def measured(losses: Tensor, share: float) -> tuple[Estimate, Influence]:
+        side = influence_of(CVaRLoss(share), Sample(losses))
+        seen.append(side)
+        estimate = estimate_of(side, confidence=confidence)
+        if side.too_few and math.isfinite(side.value):
+            # However few the episodes, they can show that a tail is bad, but not that it is good.
+            ranked = losses.sort(descending=True).values
+            low, _ = guaranteed_interval(ranked, CVaRDistortion(share), confidence, UNBOUNDED)
+            estimate = replace(estimate, low=low)
+        return estimate, side
+
+    found: dict[str, Any] = {}
+    for name, gain, share in (("mean", "mean_gain", 1.0), ("cvar", "gain", tail)):
+        estimate, own = measured(-on_cpu(returns), share)
+        found[name] = -estimate
+        if baseline_returns is not None:
+            estimate, other = measured(-on_cpu(baseline_returns), share)
+            found[f"baseline_{name}"] = -estimate
+            found[gain] = estimate_of(other, own, confidence=confidence, paired=True)
+    if costs is not None:
+        found["cost_cvar"], _ = measured(on_cpu(costs), tail)
+    if warn:
+        few = min((side.effective for side in seen if side.too_few), default=None)
+        index = min((side.tail_index for side in seen if side.tail_index is not None), default=None)
+        enough = "more" if few is None else f"at least {math.ceil(FEWEST_TAIL_SAMPLES / tail):,}"
+        warn_of_doubt(f"Play {enough} episodes.", few=few, index=index)
+    for name, samples in zip(_SAMPLES, (returns, costs, lengths, baseline_returns), strict=True):
+        found[name] = None if samples is None else samples.detach().to("cpu", copy=True)
+    steps = int(found["lengths"].sum()) if env_steps is None else int(env_steps)
+    return Evaluation(tail=float(tail), env_steps=steps, **found)

@@ -24,7 +24,7 @@ _EXTRA_OF = {
     "gymnasium": "gym",
     **dict.fromkeys(["Box2D", "pygame"], "lander"),
     **dict.fromkeys(["tokenizers", "transformers"], "transformers"),
-    **dict.fromkeys(["babel", "openpyxl"], "recipes"),
+    **dict.fromkeys(["arch", "babel", "openpyxl"], "recipes"),
     **dict.fromkeys(["pandas", "plotnine", "scipy", "skfolio", "sklearn"], "recipes"),
 }
 

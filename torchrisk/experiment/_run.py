@@ -70,6 +70,7 @@ class Run:
     ) -> None:
         self._folder, self._config, self._trainer, self._mode = folder, config, trainer, mode
         self._opened = False
+        self._conclusions: list[str] = []
         self._figure = Figure(layout="constrained")
         self._started = time.perf_counter()
 
@@ -165,6 +166,10 @@ class Run:
             with (self._folder / _folder.LOGS / "run.log").open("a", encoding="utf-8") as log:
                 print(text, file=log)
 
+    def conclude(self, sentence: str) -> None:
+        """Say what the results mean. It is printed last, and kept in `results.json`."""
+        self._conclusions.append(sentence)
+
     def save_table(self, name: str, table: Results, *, label: str = "") -> None:
         """Write `NAME.csv`, in which the names of the rows stay text. `label` heads them."""
         if not is_first_process():
@@ -203,5 +208,7 @@ class Run:
         }
         seconds = round(time.perf_counter() - self._started, 2)
         record = {"config": self._config, "seconds": seconds, "results": finite}
+        if self._conclusions:
+            record["conclusions"] = self._conclusions
         _folder.write_text(self._folder / _folder.RESULTS, json.dumps(record, indent=2) + "\n")
-        self.note(f"Wrote {self._folder} in {seconds:.0f} s")
+        self.note("\n".join([f"Wrote {self._folder} in {seconds:.0f} s", *self._conclusions]))

@@ -38,6 +38,23 @@ def constraint():
     return RiskConstraint(RockafellarUryasevLoss(0.2), limit=0.5)
 
 
+def saved_values(state):
+    """Each value of a trainer's extra state, under the name that it had in formats 1 and 2."""
+    extra = state.pop("_extra_state")
+    parts = {**extra.get("parts", {})}
+    values = {"stall": parts.pop("_stall", None), **extra}
+    for part in parts.values():
+        values.update(part)
+    values.setdefault("mean_blame", values.get("mean_influence"))
+    return {key: value for key, value in values.items() if key != "format" and value is not None}
+
+
+def assert_opened_whole(loaded, stored):
+    found, expected = saved_values(loaded), saved_values(stored)
+    assert_close({key: found[key] for key in expected}, expected, rtol=0, atol=0)
+    assert_close(loaded, stored, rtol=0, atol=0)
+
+
 def released_multiplier(state, limit):
     """Format 1 kept it in units of the objective's and the risk's absolute values."""
     unit = max(state["_dual.risk_scale"], abs(limit))
@@ -57,7 +74,7 @@ def test_a_checkpoint_opens_whole_and_trains_on(folder, name):
             {key: value for key, value in each.items() if not key.startswith("_dual.")}
             for each in (stored, loaded)
         )
-    assert_close(loaded, stored, rtol=0, atol=0)
+    assert_opened_whole(loaded, stored)
     fit(module, 6, ckpt_path=path)
     assert module.iteration == 6
     assert_close(module.policy.logits, load(folder / "states.pt")["next"][name], atol=1e-3, rtol=0)
@@ -105,7 +122,7 @@ def test_pickles_open_and_carry_on(folder):
 def test_a_ppo_checkpoint_opens_whole_and_trains_on(folder, name):
     module, path = stored_objects.ppo_trainers()[name], folder / f"{name}.ckpt"
     module.load_state_dict(load(path)["state_dict"])
-    assert_close(module.state_dict(), load(path)["state_dict"], rtol=0, atol=0)
+    assert_opened_whole(module.state_dict(), load(path)["state_dict"])
     fit(module, 3, ckpt_path=path)
     assert module.iteration == 3
     expected = load(folder / "states.pt")["next"][name]

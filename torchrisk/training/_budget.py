@@ -1,102 +1,104 @@
-"""A trainer whose batches, schedules and end are counted in environment steps."""
+"""A budget of environment steps, which sets a trainer's schedules, its end and its progress bar."""
 
 import math
-import warnings
+from dataclasses import dataclass
 from typing import Any
 
-import torch
+from lightning import LightningModule, Trainer
+from lightning.pytorch.callbacks import TQDMProgressBar
 
 from torchrisk._checks import check_count
-from torchrisk._distributed import world_size
-from torchrisk.envs import Env
-from torchrisk.episodes._records import Episodes, concatenate
-from torchrisk.policies import Policy
-from torchrisk.training._base import EpisodicModule
+from torchrisk.training._state import Part
 
-_DEFAULT_ENV_STEPS = 1_000_000
-_ITERATIONS = 200
-_FEWEST_STEPS, _MOST_STEPS = 1024, 16_384
-_FEWEST_EPISODES = 6
+DEFAULT_ENV_STEPS = 1_000_000
 
 
-def _optional_count(name: str, value: int | None) -> int | None:
+def optional_count(name: str, value: int | None) -> int | None:
     whole = isinstance(value, float) and value.is_integer()  # As in 1e6.
     return None if value is None else check_count(name, int(value) if whole else value)
 
 
-class BudgetedModule(EpisodicModule):
-    """Plays whole episodes, about `batch_steps` at a time, and stops after `env_steps`."""
+@dataclass(eq=False)
+class Budget(Part):
+    """The trainer that holds one as `_budget` stops when it is spent, and logs in its steps.
 
-    def __init__(
-        self,
-        env: Env,
-        policy: Policy,
-        *,
-        env_steps: int | None,
-        batch_steps: int | None,
-        **options: Any,
-    ) -> None:
-        super().__init__(env, policy, episodes=1, **options)
-        self.env_steps = _optional_count("env_steps", env_steps)
-        self._batch_steps = _optional_count("batch_steps", batch_steps)
-        self._progress.update(steps=0, length=float(env.horizon))
+    Attributes:
+        steps: Environment steps of training so far, on all processes.
+        total: The steps after which this `fit` stops. None leaves that to `max_steps`.
+    """
+
+    steps: int = 0
+
+    def __init__(self, env_steps: int | None, default: int = DEFAULT_ENV_STEPS) -> None:
+        self.env_steps = self.total = optional_count("env_steps", env_steps)
+        self.default = default
+        self._share_of_iterations = 0.0
+
+    def follow(self, trainer: Trainer, last_iteration: int | None) -> None:
+        """Without `env_steps`, the schedules span the trainer's limits, afresh in each `fit`."""
+        self.total = self.env_steps or (self.default if trainer.max_steps <= 0 else None)
+        taken = trainer.global_step * trainer.accumulate_grad_batches
+        self._share_of_iterations = (
+            taken / last_iteration if last_iteration and not self.env_steps else 0.0
+        )
+
+    @property
+    def left(self) -> float:
+        """The steps that may still be played, on all processes together. It can be infinite."""
+        return (self.total or math.inf) - self.steps
+
+    @property
+    def progress(self) -> float:
+        """The share of training that is over, from 0 to 1."""
+        return min(max(self.steps / (self.total or math.inf), self._share_of_iterations), 1.0)
+
+
+class Budgeted:
+    """The public attributes of a trainer that holds a `Budget`."""
+
+    _budget: Any
+
+    @property
+    def env_steps(self) -> int | None:
+        """The environment steps that the schedules span, and after which `fit` stops."""
+        return self._budget.env_steps
+
+    @env_steps.setter
+    def env_steps(self, value: int | None) -> None:
+        self._budget.env_steps = optional_count("env_steps", value)
 
     @property
     def steps_played(self) -> int:
         """Environment steps of training so far, on all processes."""
-        return self._progress["steps"]
+        return self._budget.steps
 
-    def _budget(self) -> int | None:
-        if self.env_steps is None and self.trainer.max_steps <= 0:
-            return _DEFAULT_ENV_STEPS
-        return self.env_steps
 
-    def _share_done(self) -> float:
-        """The share of training that is over, between iterations."""
-        by_steps = self.steps_played / (self._budget() or math.inf)
-        by_iterations = (
-            0 if self.env_steps else self.iteration / (self._last_iteration() or math.inf)
-        )
-        return min(max(by_steps, by_iterations), 1.0)
+class StepsBar(TQDMProgressBar):
+    """One bar for the whole run, in environment steps."""
 
-    @torch.no_grad()
-    def _play(self) -> Episodes:
-        """This process's episodes, recorded."""
-        budget, processes = self._budget(), world_size()
-        usual = (budget or _DEFAULT_ENV_STEPS) / _ITERATIONS / processes
-        wanted = self._batch_steps or min(max(usual, _FEWEST_STEPS), _MOST_STEPS)
-        enough = 0.75 * wanted
-        # The last batch takes all that is left, since a tiny one would end training on noise.
-        if budget and (left := (budget - self.steps_played) / processes) < 1.5 * wanted:
-            wanted = enough = left
-        parts: list[Episodes] = []
-        length, played, episodes = self._progress["length"], 0, 0
-        while not parts or played < enough:
-            count = max(math.ceil((wanted - played) / length), _FEWEST_EPISODES)
-            parts.append(self._record(count, f"train {len(parts)}"))
-            played, episodes = played + int(parts[-1].lengths.sum()), episodes + count
-            length = played / episodes
-        return concatenate(parts)
+    def __init__(self, budget: Budget, refresh_rate: int) -> None:
+        super().__init__(refresh_rate)
+        self._budget = budget
 
-    def _count(self, batch: Episodes) -> None:
-        super()._count(batch)
-        steps = int(batch.lengths.sum())
-        self._progress.update(steps=self.steps_played + steps, length=steps / len(batch.lengths))
+    def on_train_start(self, *args: Any) -> None:
+        super().on_train_start(*args)
+        bar = self.train_progress_bar
+        bar.unit, bar.total = " steps", self._budget.total
+        bar.initial = bar.n = self._budget.steps
 
-    def _stop_if_spent(self) -> bool:
-        spent = self.steps_played >= (self._budget() or math.inf)
-        self.trainer.should_stop |= spent
-        return spent
+    def on_train_epoch_start(self, *args: Any) -> None:
+        pass
 
-    def on_train_batch_start(self, *args: Any) -> int | None:
-        """Take no step in a resumed run that had finished."""
-        super().on_train_batch_start(*args)
-        if not self._stop_if_spent():
-            return None
-        if self.trainer.ckpt_path is None:
-            warnings.warn(
-                f"This module has played its {self.steps_played:,} steps already, so fit does "
-                "nothing. To train the policy further, give it to a new module.",
-                stacklevel=1,
-            )
-        return -1
+    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *args: Any) -> None:
+        bar, budget = self.train_progress_bar, self._budget
+        if self.is_enabled and trainer.global_step % self.refresh_rate == 0:
+            # Under `max_steps` the steps to come are an estimate.
+            to_come = (budget.steps - bar.initial) * (trainer.max_steps / trainer.global_step - 1)
+            bar.n = budget.steps
+            bar.total = max(budget.total or bar.n + round(to_come), bar.n)
+            bar.set_postfix(self.get_metrics(trainer, module))
+
+    def init_validation_tqdm(self) -> Any:
+        bar = super().init_validation_tqdm()
+        bar.close()
+        return bar

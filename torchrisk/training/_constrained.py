@@ -1,9 +1,11 @@
 """Prashanth's policy gradients under a limit on the CVaR of a cost."""
 
+import copy
 import inspect
 import warnings
 from abc import ABC
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial, wraps
 from statistics import median_low
 from typing import Any, Literal
@@ -13,7 +15,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 import torchrisk.functional as RF
-from torchrisk._checks import check_choice, check_number
+from torchrisk._checks import check_choice
 from torchrisk._projection import Bounds, Projection
 from torchrisk._schedules import PowerSchedule, Schedule, check_sizes, value_at
 from torchrisk.envs import Env
@@ -22,12 +24,14 @@ from torchrisk.nn._multiplier import Multiplier
 from torchrisk.policies import Policy
 from torchrisk.rollout import Episodes
 from torchrisk.rollout._compiled import Compile
-from torchrisk.rollout._gradients import trainable
 from torchrisk.rollout._rollout import check_pair
+from torchrisk.training._averaging import Average
+from torchrisk.training._base import EpisodicModule
 from torchrisk.training._constrained_ppo import CVaRConstrainedPPO
-from torchrisk.training._cost_limit import CostLimit, mean_of
+from torchrisk.training._cost_limit import Constrained, CostLimit, mean_of
 from torchrisk.training._gradient import GradientModule
 from torchrisk.training._importance import ImportanceSampling, Sampler, costs_of
+from torchrisk.training._state import Part, running_mean
 
 # The exponents with which the four step sizes decay, from the fastest timescale to the slowest.
 _VAR_DECAY, _CVAR_DECAY, _POLICY_DECAY, _DUAL_DECAY = 0.51, 0.55, 0.7, 0.8
@@ -53,13 +57,45 @@ def _policy_step(start: float, iteration: int) -> float:
     return decayed * min(iteration / _WARMUP_STEPS, 1.0)
 
 
-class CVaRConstrained(CostLimit, GradientModule, ABC):
+def _hold_average(module: "CVaRConstrained", *args: Any) -> None:
+    module._average.hold(module.policy, average=True)
+
+
+@dataclass(eq=False)
+class Estimates(Part):
+    """What earlier episodes have shown.
+
+    Attributes:
+        thresholds: Under "minibatch", the latest batches' VaRs.
+        recursion: Under "sa", the packed recursion of VaR and CVaR.
+        baseline: The running mean of the return. The next two are running means too.
+    """
+
+    thresholds: Sequence[float] = ()
+    recursion: Tensor | None = None
+    baseline: float | None = None
+    mean_influence: float | None = None
+    recently_truncated: float = 0.0
+
+    def migrate(self, flat: dict[str, Any]) -> dict[str, Any]:
+        return {**flat, "mean_influence": flat.get("mean_blame")}
+
+    def conclude(self, module: EpisodicModule) -> None:
+        if self.recently_truncated > 0.01:
+            warnings.warn(
+                f"{self.recently_truncated:.0%} of the latest episodes were cut off by "
+                f"horizon={module.env.horizon}, so their returns and costs are incomplete.",
+                stacklevel=2,
+            )
+
+
+class CVaRConstrained(Constrained, GradientModule, ABC):
     """Maximises the mean return while the CVaR of the episode's cost stays under a limit.
 
     The policy descends `-mean return + multiplier * CVaR(cost)`, and the multiplier follows the
     rule of [`RiskConstraint`][torchrisk.RiskConstraint], in units of the returns' spread. Besides
     what `PolicyGradient` logs, it logs `cost_cvar`, `violation` and `multiplier`. It warns at the
-    end if the limit is not met, or if the horizon cuts off over 1% of the latest episodes.
+    end if its `verdict` is "not met", or if the horizon cuts off over 1% of the latest episodes.
 
     Args:
         env: An environment with costs.
@@ -84,7 +120,7 @@ class CVaRConstrained(CostLimit, GradientModule, ABC):
         entropy: As for `PolicyGradient`.
         bounds: As for `PolicyGradient`.
         projection: As for `PolicyGradient`.
-        validation_episodes: Episodes for each validation. 0 turns it off.
+        validation_episodes: Episodes for each validation. 0 turns it off, and `evaluation` too.
         seed: None draws one from the global generator.
         env_steps: Under "ppo", the environment steps to train for.
         compile: As for `rollout`.
@@ -158,15 +194,17 @@ class CVaRConstrained(CostLimit, GradientModule, ABC):
         self.method = method
         if dual_lr is None:
             dual_lr = PowerSchedule(0.06, -_DUAL_DECAY, offset=_DECAY_OFFSET)
-        self._set_limit(Multiplier(limit, penalty, max_multiplier), dual_lr)
+        self._dual = Multiplier(limit, penalty, max_multiplier)
+        self._constraint = CostLimit(env, self._dual, dual_lr, tail)
         if isinstance(averaging, str):
             check_choice("averaging", averaging, ("auto",))
-        self._averaging = _AVERAGE_WEIGHTS if isinstance(averaging, str) else averaging
+        self._average = Average(_AVERAGE_WEIGHTS if isinstance(averaging, str) else averaging)
         # Large batches can afford long steps, and an estimate that lags makes the policy swing.
         self._recursion = Recursion(
             tail, decay=(_VAR_DECAY, _CVAR_DECAY), warmup=1, decay_offset=max(4 * tail * first, 1)
         )
-        self._progress.update(holds_average=False, recently_truncated=0.0)
+        self._estimates = Estimates()
+        self.register_load_state_dict_post_hook(_hold_average)
         if importance_sampling:
             self._sampler = Sampler(importance_sampling, env, cost=True)
 
@@ -181,89 +219,65 @@ class CVaRConstrained(CostLimit, GradientModule, ABC):
                 raise ValueError(f"{name} must be left out when method='ppo'")
         return CVaRConstrainedPPO(*args, **options)
 
+    def _upgrade(self) -> None:
+        super()._upgrade()
+        self._constraint = CostLimit(self.env, self._dual, vars(self).pop("_dual_lr"), self.tail)
+        self._average, self._estimates = Average(vars(self).pop("_averaging")), Estimates()
+        self.register_load_state_dict_post_hook(_hold_average)
+
     def _batch_estimates(self, batch: Episodes, costs: Tensor) -> tuple[float, Tensor]:
         """The VaR, as the median of the latest batches', and the CVaR."""
         own = float(RF.value_at_risk(costs, self.tail, log_ratio=batch.log_ratio))
-        earlier = self._progress.get("thresholds", [])
-        self._progress["thresholds"] = [own, *earlier][:_KEPT_THRESHOLDS]
+        earlier = self._estimates.thresholds
+        self._estimates.thresholds = [own, *earlier][:_KEPT_THRESHOLDS]
         threshold = median_low(earlier or [own])
-        return threshold, self._cvar_from(threshold, batch)
+        return threshold, self._constraint.cvar_from(threshold, batch)
 
     def _recursive_estimates(self, batch: Episodes, costs: Tensor) -> tuple[float, Tensor]:
-        before = self._recursion
-        if "recursion" in self._progress:
-            before = before.unpacked(self._progress["recursion"])
+        packed = self._estimates.recursion
+        before = self._recursion if packed is None else self._recursion.unpacked(packed)
         after = before.updated(costs, batch.log_ratio)
-        self._progress["recursion"] = after.pack()
+        self._estimates.recursion = after.pack()
         return (before if before.count else after).threshold, costs.new_tensor(after.cvar)
 
-    def _centred(self, name: str, batch: Episodes, values: Tensor) -> Tensor:
-        """Less the mean of earlier episodes, so that even one episode gives a true gradient."""
-        values = values - self._progress.setdefault(name, float(values.mean()))
-        self._follow(name, self._progress[name] + float(mean_of(batch, values)), len(values))
-        return values
+    def _centred(self, batch: Episodes, values: Tensor, mean: float | None) -> tuple[Tensor, float]:
+        """Less earlier episodes' mean, so that even one gives a true gradient; and the new mean."""
+        mean = float(values.mean()) if mean is None else mean
+        latest = mean + float(mean_of(batch, values - mean))
+        return values - mean, running_mean(mean, latest, self.iteration, len(values))
 
     def _loss(self, local: Episodes, batch: Episodes) -> Tensor:
-        costs = costs_of(batch)
+        costs, known = costs_of(batch), self._estimates
         estimates = self._recursive_estimates if self.method == "sa" else self._batch_estimates
         threshold, risk = estimates(batch, costs)
         if self._sampler is not None:
             self._sampler.observe(self, local, batch, threshold)
 
-        surprises = self._centred("baseline", batch, batch.returns)
-        blame = self._centred("mean_blame", batch, self._blame(costs, threshold))
+        returns, known.baseline = self._centred(batch, batch.returns, known.baseline)
+        influence = self._constraint.influence(costs, threshold)
+        influence, known.mean_influence = self._centred(batch, influence, known.mean_influence)
         coefficient, excess = self._dual.coefficient(), risk - self.limit
         score = batch.log_prob - batch.log_prob.detach()
-        loss = mean_of(batch, (coefficient * blame - surprises) * score)
+        loss = mean_of(batch, (coefficient * influence - returns) * score)
 
-        self._dual_step(batch, risk, surprises)
-        self._follow("recently_truncated", mean_of(batch, batch.truncated.float()), len(costs))
-        return loss + coefficient * excess - self._progress["baseline"]
+        self._log("train", self._constraint.update(batch, risk, returns, self.iteration))
+        truncated = mean_of(batch, batch.truncated.float())
+        known.recently_truncated = running_mean(
+            known.recently_truncated, truncated, self.iteration, len(costs)
+        )
+        return loss + coefficient * excess - known.baseline
 
     def _after_step(self) -> None:
         super()._after_step()
-        if self._averaging is not None:
-            progress, iterate = self._progress, trainable(self.policy)
-            weight = check_number(
-                "averaging", value_at(self._averaging, self.iteration), at_least=0
-            )
-            total = progress["total_weight"] = progress.get("total_weight", 0.0) + weight
-            progress["other"] = [
-                average.to(parameter).lerp(parameter, weight / total if total else 1.0)
-                for average, parameter in zip(progress.get("other", iterate), iterate, strict=True)
-            ]
-
-    @torch.no_grad()
-    def _hold_average(self, wanted: bool) -> None:
-        """The policy holds either the iterate or the average, and `_progress` holds the other."""
-        progress = self._progress
-        if "other" in progress and progress["holds_average"] != wanted:
-            held = [parameter.detach().clone() for parameter in trainable(self.policy)]
-            for parameter, other in zip(trainable(self.policy), progress["other"], strict=True):
-                parameter.copy_(other)
-            progress.update(other=held, holds_average=wanted)
-
-    def _put_average_first(self, state: dict[str, Any], prefix: str) -> None:
-        """Give a state dict's policy the average, so that it plays as a finished run's would."""
-        progress = state.get(prefix + "_extra_state", {})
-        if "other" not in progress or progress["holds_average"]:
-            return
-        averages = dict(zip(trainable(self.policy), progress["other"], strict=True))
-        iterates: dict[Tensor, Tensor] = {}
-        for name, parameter in self.policy.named_parameters(
-            prefix + "policy", remove_duplicate=False
-        ):
-            if parameter in averages:
-                iterates[parameter], state[name] = state[name].clone(), averages[parameter]
-        other = [iterates[parameter] for parameter in averages]
-        state[prefix + "_extra_state"] = {**progress, "other": other, "holds_average": True}
+        self._average.update(self.policy, self.iteration)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._put_average_first(checkpoint["state_dict"], "")
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        self._put_average_first(state_dict, prefix)
-        super()._load_from_state_dict(state_dict, prefix, *args)
+        super().on_save_checkpoint(checkpoint)
+        if not self._average.holds_average:
+            # So that the checkpoint's policy plays as a finished run's would.
+            self._average.hold(self.policy, average=True)
+            checkpoint["state_dict"] = copy.deepcopy(self.state_dict())
+            self._average.hold(self.policy, average=False)
 
     def configure_optimizers(self) -> Optimizer:
         optimizer = super().configure_optimizers()
@@ -295,28 +309,25 @@ class CVaRConstrained(CostLimit, GradientModule, ABC):
 
     def on_train_batch_start(self, *args: Any) -> None:
         super().on_train_batch_start(*args)
-        self._hold_average(False)
+        self._average.hold(self.policy, average=False)
 
     def on_train_batch_end(self, *args: Any) -> None:
         super().on_train_batch_end(*args)
         self._schedule_next_step()
 
     def on_validation_start(self) -> None:
-        self._hold_average(True)
+        _hold_average(self)
 
     def on_test_start(self) -> None:
-        self._hold_average(True)
+        _hold_average(self)
+
+    def _finish(self) -> None:
+        _hold_average(self)
+        super()._finish()
 
     def on_train_end(self) -> None:
         self._lr_given = None
-        self._hold_average(True)
         super().on_train_end()
-        if self._progress["recently_truncated"] > 0.01:
-            warnings.warn(
-                f"{self._progress['recently_truncated']:.0%} of the latest episodes were cut off "
-                f"by horizon={self.env.horizon}, so their returns and costs are incomplete.",
-                stacklevel=2,
-            )
 
 
 CVaRConstrained.register(CVaRConstrainedPPO)

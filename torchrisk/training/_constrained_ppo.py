@@ -11,7 +11,7 @@ from torchrisk.envs import Env
 from torchrisk.nn._multiplier import Multiplier
 from torchrisk.policies import Policy
 from torchrisk.rollout import Episodes
-from torchrisk.training._cost_limit import CostLimit
+from torchrisk.training._cost_limit import Constrained, CostLimit
 from torchrisk.training._exploration import Exploration
 from torchrisk.training._importance import costs_of
 from torchrisk.training._proximal import Lessons, ProximalModule
@@ -22,7 +22,7 @@ _PACE = 5.0
 _DUAL_LR = 0.2
 
 
-class CVaRConstrainedPPO(CostLimit, ProximalModule):
+class CVaRConstrainedPPO(Constrained, ProximalModule):
     """What `CVaRConstrained(method="ppo")` makes. Use it by name for `PPO`'s further options.
 
     One critic learns the return, and another the cost's excess over its VaR. Both, and the policy
@@ -59,10 +59,15 @@ class CVaRConstrainedPPO(CostLimit, ProximalModule):
         **options: Any,
     ) -> None:
         super().__init__(env, policy, tail=tail, env_steps=env_steps, seed=seed, **options)
-        dual = Multiplier(limit, penalty, max_multiplier, pace=_PACE)
-        self._set_limit(dual, _DUAL_LR if dual_lr is None else dual_lr)
+        self._dual = Multiplier(limit, penalty, max_multiplier, pace=_PACE)
+        dual_lr = _DUAL_LR if dual_lr is None else dual_lr
+        self._constraint = CostLimit(env, self._dual, dual_lr, tail)
         self._add_critic(tail=0.5)
         self._add_critic(tail=self.tail, cost=True)
+
+    def _upgrade(self) -> None:
+        super()._upgrade()
+        self._constraint = CostLimit(self.env, self._dual, vars(self).pop("_dual_lr"), self.tail)
 
     def _exploration_now(self) -> Exploration:
         """Never penalise entropy, since the best policy under a limit may be randomised."""
@@ -70,16 +75,17 @@ class CVaRConstrainedPPO(CostLimit, ProximalModule):
         return replace(exploration, bonus=max(exploration.bonus, 0.0))
 
     def _influence(self, costs: Tensor) -> Tensor:
-        return self._blame(costs, float(RF.value_at_risk(costs, self.tail)))
+        return self._constraint.influence(costs, float(RF.value_at_risk(costs, self.tail)))
 
     def _lessons(self, steps: Steps, local: Episodes, batch: Episodes) -> Lessons:
         of_return: Any = self.critics[0]
         of_cost: Any = self.critics[1]
         earlier = of_cost.totals() if of_cost.remembered else costs_of(batch)
-        risk = self._cvar_from(float(RF.value_at_risk(earlier, self.tail)), batch)
+        risk = self._constraint.cvar_from(float(RF.value_at_risk(earlier, self.tail)), batch)
         self._observe(steps, of_return, local.returns, shown=False)
         self._observe(steps, of_cost, costs_of(local), shown=True)
-        self._dual_step(batch, risk, batch.returns - of_return.totals().mean())
+        centred = batch.returns - of_return.totals().mean()
+        self._log("train", self._constraint.update(batch, risk, centred, self.iteration))
         size = len(batch.returns)
         gain = self._lesson(of_return, Tensor.clone, steps, local.returns, size)
         harm = self._lesson(of_cost, self._influence, steps, costs_of(local), size)

@@ -1,20 +1,21 @@
-"""What the trainers under a limit on a cost share."""
+"""The part of a trainer that holds the CVaR of a cost under a limit."""
 
 import math
 import warnings
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 import torchrisk.functional as RF
 from torchrisk._checks import check_number
-from torchrisk._device import on_host
 from torchrisk._schedules import Schedule, value_at
-from torchrisk.envs import TabularMDP
+from torchrisk.envs import Env, TabularMDP
 from torchrisk.nn._multiplier import Multiplier, distance_from
-from torchrisk.rollout import Episodes
-from torchrisk.training._base import EpisodicModule, gather_episodes
+from torchrisk.rollout import Episodes, Evaluation
+from torchrisk.training._base import EpisodicModule, Outcome
 from torchrisk.training._importance import costs_of
+from torchrisk.training._state import Logged, Part, running_mean
 
 _FROM_LIMIT = 0.75
 
@@ -24,75 +25,101 @@ def mean_of(batch: Episodes, values: Tensor) -> Tensor:
     return (values if batch.log_ratio is None else values * batch.log_ratio.exp()).mean()
 
 
-class CostLimit(EpisodicModule):
-    """The multiplier, its logs and its warnings. A trainer's constructor calls `_set_limit`."""
+@dataclass(eq=False)
+class CostLimit(Part):
+    """Steps a multiplier, which the trainer registers as its module `_dual`.
 
-    def _set_limit(self, dual: Multiplier, dual_lr: Schedule) -> None:
-        if isinstance(self.env, TabularMDP) and self.env.costs is None:
+    Attributes:
+        spread: The returns' running mean distance from their mean.
+        unit: The largest spread so far, since a policy that settles on one route has none left.
+        highest_under: The highest cost seen that is within the limit.
+    """
+
+    saw_cost: bool = False
+    spread: float = 0.0
+    unit: float = 0.0
+    highest_under: float = -math.inf
+
+    def __init__(self, env: Env, dual: Multiplier, dual_lr: Schedule, tail: float) -> None:
+        if isinstance(env, TabularMDP) and env.costs is None:
             raise ValueError("env must have costs to constrain, got costs=None")
         check_number("dual_lr", value_at(dual_lr, 1), at_least=0)
-        self._dual, self._dual_lr = dual, dual_lr
-        self._progress.update(saw_cost=False, spread=0.0, unit=0.0)
+        self.dual, self.dual_lr, self.tail = dual, dual_lr, tail
+
+    def cvar_from(self, threshold: float, batch: Episodes) -> Tensor:
+        """Given an earlier VaR. The batch's own would fit its noise, and understate the CVaR."""
+        return threshold + mean_of(batch, (costs_of(batch) - threshold).relu()) / self.tail
+
+    def influence(self, costs: Tensor, threshold: float) -> Tensor:
+        """Each cost's effect on the CVaR, whose VaR is `threshold`.
+
+        A VaR above the limit can sit in a flat tail or at a local minimum. Any policy that meets
+        the limit has its VaR below it, so most of the influence is then counted from there.
+        """
+        excess, limit = (costs - threshold).relu(), self.dual.limit
+        if threshold > limit:
+            start = limit if self.highest_under == -math.inf else self.highest_under
+            # Under a limit that cannot be met, the least CVaR is the best that is left.
+            share = _FROM_LIMIT * (1 - float(self.dual.saturation()))
+            excess = excess.lerp((costs - start).relu(), share)
+        return excess / self.tail
+
+    def update(self, batch: Episodes, risk: Tensor, centred: Tensor, iteration: int) -> Logged:
+        """Step on all processes' episodes, their cost's CVaR and their centred returns."""
+        costs, limit = costs_of(batch), self.dual.limit
+        under = float(costs.masked_fill(costs > limit, -math.inf).max())
+        self.highest_under = max(self.highest_under, under)
+        self.saw_cost |= batch.costs is not None
+        spread = mean_of(batch, centred.abs())
+        self.spread = running_mean(self.spread, spread, iteration, len(costs))
+        self.unit = max(self.unit, self.spread)
+        distance = torch.div(*distance_from(limit, costs, log_ratio=batch.log_ratio))
+        worth, lr = risk.new_tensor(self.unit), value_at(self.dual_lr, iteration)
+        self.dual.update(risk - limit, distance, worth, lr)
+        return self._statistics(risk)
+
+    def _statistics(self, risk: Tensor) -> Logged:
+        multiplier = self.dual.price.clone()
+        return {"cost_cvar": risk, "violation": risk - self.dual.limit, "multiplier": multiplier}
+
+    def validate(self, batch: Episodes) -> Logged:
+        return self._statistics(RF.cvar(costs_of(batch), self.tail))
+
+    def verdict(self, report: Evaluation | None) -> str | None:
+        if report is None or report.cost_cvar is None:
+            return None
+        return report.verdict(self.dual.limit)
+
+    def conclude(self, module: EpisodicModule) -> None:
+        report = module.evaluation
+        if report is not None and self.verdict(report) == "not met":
+            warnings.warn(
+                f"The risk limit is not met: on {report.episodes:,} fresh episodes the cost's CVaR "
+                f"is {report.cost_cvar}, and limit={self.dual.limit:g}. The limit may be "
+                "infeasible; loosen it, or train for longer.",
+                stacklevel=2,
+            )
+        if not self.saw_cost:
+            warnings.warn("env never gave a cost, so the limit had no effect.", stacklevel=2)
+
+
+class Constrained:
+    """The public attributes of a trainer that holds a `CostLimit`."""
+
+    _constraint: CostLimit
+    _outcome: Outcome
 
     @property
     def limit(self) -> float:
         """The limit on the cost's CVaR."""
-        return self._dual.limit
+        return self._constraint.dual.limit
 
     @property
     def multiplier(self) -> Tensor:
         """The Lagrange multiplier, in units of return per unit of cost."""
-        return self._dual.price.clone()
+        return self._constraint.dual.price.clone()
 
-    def _follow(self, name: str, value: Tensor | float, episodes: int) -> None:
-        """Update a running mean over a few hundred episodes."""
-        rate = max(1 / self.iteration, min(episodes / 200, 0.5))
-        self._progress[name] += rate * (float(value) - self._progress[name])
-
-    def _cvar_from(self, threshold: float, batch: Episodes) -> Tensor:
-        """Given an earlier VaR. The batch's own would fit its noise, and understate the CVaR."""
-        return threshold + mean_of(batch, (costs_of(batch) - threshold).relu()) / self.tail
-
-    def _blame(self, costs: Tensor, threshold: float) -> Tensor:
-        """Each cost's effect on the CVaR, whose VaR is `threshold`.
-
-        A VaR above the limit can sit in a flat tail or at a local minimum. Any policy that meets
-        the limit has its VaR below it, so most of the blame is then counted from there.
-        """
-        blame = (costs - threshold).relu()
-        if threshold > self.limit:
-            from_limit = (costs - self._progress.get("highest_under", self.limit)).relu()
-            # Under a limit that cannot be met, the least CVaR is the best that is left.
-            blame = blame.lerp(from_limit, _FROM_LIMIT * (1 - float(self._dual.saturation())))
-        return blame / self.tail
-
-    def _dual_step(self, batch: Episodes, risk: Tensor, surprises: Tensor) -> None:
-        """Every process has the whole batch, its CVaR and its centred returns, and steps alike."""
-        progress, costs = self._progress, costs_of(batch)
-        under = float(costs.masked_fill(costs > self.limit, -math.inf).max())
-        if under > progress.get("highest_under", -math.inf):
-            progress["highest_under"] = under
-        progress["saw_cost"] |= batch.costs is not None
-        self._follow("spread", mean_of(batch, surprises.abs()), len(costs))
-        # The largest spread is the unit, since a policy that settles on one route has none left.
-        progress["unit"] = max(progress["unit"], progress["spread"])
-        distance = torch.div(*distance_from(self.limit, costs, log_ratio=batch.log_ratio))
-        worth, lr = risk.new_tensor(progress["unit"]), value_at(self._dual_lr, self.iteration)
-        self._dual.update(risk - self.limit, distance, worth, lr)
-        if on_host(risk):
-            self._dual.warn_if_violated(self.limit, patient=True)
-        self._log("train", self._constraint_statistics(risk))
-
-    def _constraint_statistics(self, risk: Tensor) -> dict[str, Tensor | float]:
-        return {"cost_cvar": risk, "violation": risk - self.limit, "multiplier": self.multiplier}
-
-    def _validation_statistics(self, batch: Episodes) -> dict[str, Tensor | float]:
-        batch = gather_episodes(batch)
-        risk = RF.cvar(costs_of(batch), self.tail)
-        return {**self._statistics(batch), **self._constraint_statistics(risk)}
-
-    def on_train_end(self) -> None:
-        super().on_train_end()
-        self._dual.warn_if_violated(self.limit)
-        if not self._progress["saw_cost"]:
-            warnings.warn("env never gave a cost, so the limit had no effect.", stacklevel=2)
+    @property
+    def verdict(self) -> str | None:
+        """By `evaluation`, if any, the limit is "met", "not met" or "too close to tell"."""
+        return self._constraint.verdict(self._outcome.evaluation)

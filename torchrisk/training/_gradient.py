@@ -1,7 +1,5 @@
 """Trainers that follow a likelihood-ratio gradient: the optimizer, its schedule and projection."""
 
-import copy
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,30 +8,22 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchrisk._checks import check_number
-from torchrisk._projection import (
-    Bounds,
-    Projection,
-    all_finite,
-    check_bounds,
-    clamp_,
-    project_,
-)
+from torchrisk._projection import Bounds, Projection, check_bounds, clamp_, project_
 from torchrisk._schedules import Schedule, value_at
 from torchrisk.envs import Env
 from torchrisk.policies import Policy
 from torchrisk.rollout import Episodes, PolicyTilt
 from torchrisk.rollout._compiled import Compile
 from torchrisk.rollout._gradients import trainable
-from torchrisk.training import _natural
 from torchrisk.training._base import EpisodicModule, gather_episodes
 from torchrisk.training._importance import Sampler
+from torchrisk.training._natural import MAX_PARAMETERS, NaturalGradient
 
 _NATURAL_LR = 0.3
 
 
 class GradientModule(EpisodicModule):
-    # Set during a natural-gradient step.
-    _divergence: Callable[[], float] | None = None
+    """A subclass writes `_loss`."""
 
     def __init__(
         self,
@@ -68,10 +58,9 @@ class GradientModule(EpisodicModule):
                 f"torch.optim.SGD, got {type(optimizer).__name__}"
             )
         size = sum(parameter.numel() for parameter in trainable(policy))
-        if natural_gradient and size > _natural.MAX_PARAMETERS:
+        if natural_gradient and size > MAX_PARAMETERS:
             raise ValueError(
-                f"natural_gradient allows at most {_natural.MAX_PARAMETERS:,} parameters, "
-                f"got {size:,}"
+                f"natural_gradient allows at most {MAX_PARAMETERS:,} parameters, got {size:,}"
             )
         if lr is None and optimizer is None:
             lr = _NATURAL_LR if natural_gradient else policy.default_lr
@@ -81,11 +70,19 @@ class GradientModule(EpisodicModule):
         self._lr = lr
         self._optimizer = optimizer or (torch.optim.SGD if natural_gradient else torch.optim.Adam)
         self._entropy = entropy
-        self._natural_gradient = natural_gradient
+        self._natural = NaturalGradient() if natural_gradient else None
         self._bounds = check_bounds(bounds, trainable(policy))
         self._projection = projection
-        self._fisher: Tensor | None = None
         self._sampler: Sampler | None = None
+
+    def _upgrade(self) -> None:
+        super()._upgrade()
+        del self._fisher
+        self._natural = NaturalGradient() if vars(self).pop("_natural_gradient") else None
+
+    def _trains_in_float16(self) -> bool:
+        # Another optimizer's first step that is not finite is undone, and names the precision.
+        return getattr(self._optimizer, "func", self._optimizer) is not torch.optim.Adam
 
     def configure_optimizers(self) -> Optimizer:
         options: dict[str, Any] = {} if self._lr is None else {"lr": value_at(self._lr, 1)}
@@ -96,7 +93,7 @@ class GradientModule(EpisodicModule):
         raise NotImplementedError
 
     def training_step(self, *args: Any) -> Tensor:
-        self._progress["iteration"] += 1
+        self._counts.iteration += 1
         bonus = value_at(self._entropy, self.iteration)
         tilt = None if self._sampler is None else self._sampler.tilt(self)
         local = self._rollout(
@@ -111,24 +108,17 @@ class GradientModule(EpisodicModule):
         loss = self._loss(local, batch)
         if batch.entropy is not None:
             loss = loss - bonus * batch.entropy.mean()
-        if self._natural_gradient:
-            self._fisher = _natural.fisher_matrix(self, local)
-            self._divergence = _natural.divergence_meter(self, local)
+        if self._natural is not None:
+            self._natural.prepare(self, local)
         self._log("train", self._statistics(batch))
         return loss
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
-        if self._fisher is not None:
-            _natural.precondition(self, self._fisher)
-        gradients = [p.grad for p in self.parameters() if p.grad is not None]
+        if self._natural is not None:
+            self._natural.precondition(trainable(self.policy))
         # A gradient scaler overflows on purpose, and skips those steps itself.
-        if getattr(self.trainer.precision_plugin, "scaler", None) is None and not all_finite(
-            gradients
-        ):
-            raise FloatingPointError(
-                f"The gradient at iteration {self.iteration} is not finite, so no step was taken. "
-                "Check the environment's rewards and the policy's outputs."
-            )
+        if getattr(self.trainer.precision_plugin, "scaler", None) is None:
+            self._require_finite([p.grad for p in self.parameters()], "The gradient")
         self._schedule_lr(self.iteration)
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
@@ -143,34 +133,10 @@ class GradientModule(EpisodicModule):
                 group["lr"] = self._lr(iteration)
 
     def _after_step(self) -> None:
-        clamp_(trainable(self.policy), self._bounds)
-        project_(trainable(self.policy), self._projection)
-
-    def _limit_divergence(self, optimizer: Optimizer, start: list[Tensor]) -> None:
-        measure, self._divergence = self._divergence, None
-        assert measure is not None
-        limit = math.inf
-        # Only under SGD does the step size stand for a divergence.
-        if isinstance(optimizer, torch.optim.SGD):
-            group = optimizer.param_groups[0]
-            limit = (float(group["lr"]) / max(1 - group["momentum"], 1e-3)) ** 2 / 2
-        self._log("train", {"kl": _natural.back_off(trainable(self.policy), start, measure, limit)})
-
-    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
-        optimizer = self.trainer.optimizers[0]
-        # Only a caller's projection or policy can fail once the optimizer's own state has moved.
-        may_fail = self._projection is not None or self._natural_gradient
-        before = copy.deepcopy(optimizer.state_dict()) if may_fail else None
-        start = [p.detach().clone() for p in trainable(self.policy) if self._natural_gradient]
-        with self._all_or_nothing():
-            # Lightning runs `training_step` and the backward pass inside this call.
-            super().optimizer_step(*args, **kwargs)
-            try:
-                with torch.no_grad():
-                    if self._natural_gradient:
-                        self._limit_divergence(optimizer, start)
-                    self._after_step()
-            except BaseException:
-                if before is not None:
-                    optimizer.load_state_dict(before)
-                raise
+        parameters = trainable(self.policy)
+        if self._natural is not None:
+            self._log(
+                "train", {"kl": self._natural.shorten(parameters, self.trainer.optimizers[0])}
+            )
+        clamp_(parameters, self._bounds)
+        project_(parameters, self._projection)

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -17,6 +17,7 @@ from torchrisk.rollout import Episodes, PolicyTilt, TransitionTilt, fit_tilt
 from torchrisk.rollout._gradients import replay_gradient, trainable
 from torchrisk.rollout._rollout import check_tiltable
 from torchrisk.training._base import EpisodicModule
+from torchrisk.training._state import Part
 
 _COLLAPSE_PATIENCE = 10
 _SHIFT_DECAY = 0.998
@@ -56,8 +57,19 @@ def effective_size(log_ratio: Tensor) -> Tensor:
     return 1 / log_ratio.softmax(0).square().sum()
 
 
-class Sampler:
-    """Its state lives in the module's `_progress`, so it is saved and rolled back with that."""
+@dataclass(eq=False)
+class Sampler(Part):
+    """The proposal of a trainer.
+
+    Attributes:
+        omega: The strength of a transition tilt.
+        shift: What a policy tilt adds to each parameter.
+        collapsed: For how many iterations the tail's effective sample size has been too small.
+    """
+
+    omega: float | None = None
+    shift: Sequence[Tensor] = ()
+    collapsed: int = 0
 
     def __init__(self, options: ImportanceSampling | bool, env: Env, *, cost: bool) -> None:
         options = ImportanceSampling() if options is True else options
@@ -73,7 +85,7 @@ class Sampler:
         self._warned = False
 
     def tilt(self, module: EpisodicModule) -> TransitionTilt | PolicyTilt:
-        options, env, progress = self.options, module.env, module._progress
+        options, env = self.options, module.env
         if options.tilt == "policy":
             return PolicyTilt(self._proposal(module), share=options.share)
         assert isinstance(env, TiltableEnv)
@@ -81,8 +93,8 @@ class Sampler:
         if value is None and self.cost:
             value = env.value_function(module.policy, cost=True)
         if options.omega is not None:
-            progress["omega"] = options.omega
-        elif "omega" not in progress or (module.iteration - 1) % options.refit_every == 0:
+            self.omega = options.omega
+        elif self.omega is None or (module.iteration - 1) % options.refit_every == 0:
             omega = fit_tilt(
                 env,
                 module.policy,
@@ -92,16 +104,14 @@ class Sampler:
                 cost=self.cost,
                 seed=module._seed("fit"),
             )
-            progress["omega"] = float(mean_over_processes(torch.tensor(omega, device=env.device)))
-            progress["episodes"] += options.fit_episodes * world_size()
-        return TransitionTilt(progress["omega"], value=value, share=options.share)
+            self.omega = float(mean_over_processes(torch.tensor(omega, device=env.device)))
+            module._counts.episodes += options.fit_episodes * world_size()
+        return TransitionTilt(self.omega, value=value, share=options.share)
 
     def _proposal(self, module: EpisodicModule) -> Policy:
         proposal = copy.deepcopy(module.policy)
         with torch.no_grad():
-            for parameter, shift in zip(
-                trainable(proposal), module._progress.get("shift", ()), strict=False
-            ):
+            for parameter, shift in zip(trainable(proposal), self.shift, strict=False):
                 parameter += shift.to(parameter)
         return proposal
 
@@ -120,8 +130,8 @@ class Sampler:
         gradients = [mean_over_processes(gradient) for gradient in gradients]
         length = torch.stack([gradient.norm() for gradient in gradients]).norm()
         rate = 4 * proposal.default_lr / length.clamp(min=1)
-        shifts = module._progress.get("shift", [torch.zeros_like(g) for g in gradients])
-        module._progress["shift"] = [
+        shifts = self.shift or [torch.zeros_like(gradient) for gradient in gradients]
+        self.shift = [
             _SHIFT_DECAY * shift.to(gradient) + rate * gradient
             for shift, gradient in zip(shifts, gradients, strict=True)
         ]
@@ -137,8 +147,8 @@ class Sampler:
         assert batch.log_ratio is not None
         if self.options.tilt == "policy":
             self._learn_shift(module, local, (losses(local) - threshold).clamp(min=0))
-        else:
-            module._log("train", {"omega": module._progress["omega"]})
+        elif self.omega is not None:
+            module._log("train", {"omega": self.omega})
         in_tail = batch.log_ratio[losses(batch) >= threshold]
         tail_size = float(effective_size(in_tail)) if len(in_tail) else 0.0
         module._log("train", {"ess": effective_size(batch.log_ratio), "tail_ess": tail_size})
@@ -146,10 +156,8 @@ class Sampler:
         # A strong tilt lowers the whole batch's size by design; only the tail's matters.
         plain = module._tail_at(module.iteration) * len(batch.returns)
         collapsed = plain >= 1 and tail_size < max(plain / 2, min(plain, 1.5))
-        streak = module._progress["collapsed"] = collapsed * (
-            module._progress.get("collapsed", 0) + 1
-        )
-        if streak >= _COLLAPSE_PATIENCE and not self._warned:
+        self.collapsed = collapsed * (self.collapsed + 1)
+        if self.collapsed >= _COLLAPSE_PATIENCE and not self._warned:
             self._warned = True
             warnings.warn(
                 f"The tail's effective sample size has collapsed to {tail_size:.1f}, where plain "

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.optim import SGD, Optimizer
 
 from torchrisk._device import wide_dtype
 from torchrisk._distributed import mean_over_processes
@@ -14,6 +16,7 @@ from torchrisk.policies._distributions import Categorical, Gaussian, per_episode
 from torchrisk.rollout import Episodes
 from torchrisk.rollout._gradients import episode_scores, trainable
 from torchrisk.training._base import EpisodicModule
+from torchrisk.training._state import Part
 
 MAX_PARAMETERS = 2048
 _DAMPING = 1e-4
@@ -22,30 +25,53 @@ _CHECKED_STEPS, _CHECKED_ELEMENTS = 2**14, 2**17
 _TOLERANCE, _MAX_TRIALS = 1.15, 12
 
 
-def fisher_matrix(module: EpisodicModule, local: Episodes) -> Tensor:
-    scores = episode_scores(module.env, module.policy, local)
-    scores = scores.to(wide_dtype(scores.device))
-    return mean_over_processes(scores.T @ scores / len(scores))
+@dataclass(eq=False)
+class NaturalGradient(Part):
+    """A step is `prepare` on its episodes, `precondition` before the optimizer, then `shorten`.
 
+    Attributes:
+        fisher_floor: The least information that each parameter is taken to have.
+    """
 
-def precondition(module: EpisodicModule, fisher: Tensor) -> None:
-    """Replace the gradient by the natural one, of unit length in the damped Fisher metric."""
-    gradients = [p.grad for p in trainable(module.policy) if p.grad is not None]
-    flat = torch.cat([gradient.flatten() for gradient in gradients]).to(fisher.dtype)
-    diagonal = fisher.diagonal()
-    # As a choice nears certainty its information vanishes, and so does the KL of any step onward.
-    # The step would throw the weight to where no gradient brings it back, so the information is
-    # allowed to fall only gradually.
-    floor = _FLOOR_SHARE * diagonal
-    if "fisher_floor" in module._progress:
-        floor = floor.maximum(_FLOOR_DECAY * module._progress["fisher_floor"].to(floor))
-    module._progress["fisher_floor"] = floor.nan_to_num(0, 0)
-    damping = _DAMPING * (diagonal + _DAMPING * diagonal.mean()) + (floor - diagonal).relu() + 1e-30
-    natural = torch.linalg.solve(fisher + damping.diag(), flat)
-    natural = natural / (natural @ flat).clamp(min=1e-30).sqrt()
-    pieces = natural.split([gradient.numel() for gradient in gradients])
-    for gradient, piece in zip(gradients, pieces, strict=True):
-        gradient.copy_(piece.view_as(gradient))
+    fisher_floor: Tensor | None = None
+
+    def prepare(self, module: EpisodicModule, local: Episodes) -> None:
+        scores = episode_scores(module.env, module.policy, local)
+        scores = scores.to(wide_dtype(scores.device))
+        with torch.autocast(scores.device.type, enabled=False):
+            self._fisher = mean_over_processes(scores.T @ scores / len(scores))
+        self._start = [parameter.detach().clone() for parameter in trainable(module.policy)]
+        self._measure = _divergence_meter(module, local)
+
+    def precondition(self, parameters: list[Tensor]) -> None:
+        """Replace the gradient by the natural one, of unit length in the damped Fisher metric."""
+        gradients = [p.grad for p in parameters if p.grad is not None]
+        flat = torch.cat([gradient.flatten() for gradient in gradients]).to(self._fisher.dtype)
+        diagonal = self._fisher.diagonal()
+        # As a choice nears certainty its information vanishes, and so does the KL of any step
+        # onward. The step would throw the weight to where no gradient brings it back, so the
+        # information is allowed to fall only gradually.
+        floor = _FLOOR_SHARE * diagonal
+        if self.fisher_floor is not None:
+            floor = floor.maximum(_FLOOR_DECAY * self.fisher_floor.to(floor))
+        self.fisher_floor = floor.nan_to_num(0, 0)
+        damping = _DAMPING * (diagonal + _DAMPING * diagonal.mean()) + (floor - diagonal).relu()
+        with torch.autocast(flat.device.type, enabled=False):
+            natural = torch.linalg.solve(self._fisher + (damping + 1e-30).diag(), flat)
+            natural = natural / (natural @ flat).clamp(min=1e-30).sqrt()
+        pieces = natural.split([gradient.numel() for gradient in gradients])
+        for gradient, piece in zip(gradients, pieces, strict=True):
+            gradient.copy_(piece.view_as(gradient))
+
+    def shorten(self, parameters: list[Tensor], optimizer: Optimizer) -> float:
+        """Keep the step to the divergence that its size stands for, and return the divergence."""
+        limit = math.inf
+        if isinstance(optimizer, SGD):  # Under any other, the size stands for none.
+            group = optimizer.param_groups[0]
+            limit = (float(group["lr"]) / max(1 - group["momentum"], 1e-3)) ** 2 / 2
+        found = _back_off(parameters, self._start, self._measure, limit)
+        del self._fisher, self._start, self._measure
+        return found
 
 
 def _divergence(old: ActionDistribution, new: ActionDistribution, action: Tensor) -> Tensor:
@@ -63,7 +89,7 @@ def _divergence(old: ActionDistribution, new: ActionDistribution, action: Tensor
 
 
 @torch.no_grad()
-def divergence_meter(module: EpisodicModule, local: Episodes) -> Callable[[], float]:
+def _divergence_meter(module: EpisodicModule, local: Episodes) -> Callable[[], float]:
     """A function for the KL divergence an episode, from the policy as it is to what it will be."""
     env, policy, length = module.env, module.policy, float(local.lengths.float().mean())
     if local.trajectories is None:
@@ -88,7 +114,7 @@ def divergence_meter(module: EpisodicModule, local: Episodes) -> Callable[[], fl
 
 
 @torch.no_grad()
-def back_off(
+def _back_off(
     parameters: list[Tensor], start: list[Tensor], measure: Callable[[], float], limit: float
 ) -> float:
     """Shorten the step from `start` until its divergence is about `limit`, and return that."""

@@ -11,13 +11,13 @@ from torchrisk._checks import check_type
 from torchrisk._projection import Bounds, Projection
 from torchrisk._schedules import Schedule, value_at
 from torchrisk.envs import Env
-from torchrisk.nn import GCVaRLoss, RiskLoss
+from torchrisk.nn import GCVaRLoss, MeanLoss, RiskLoss
 from torchrisk.policies import Policy
 from torchrisk.rollout import Episodes
 from torchrisk.rollout._compiled import Compile
 from torchrisk.training._gradient import GradientModule
 from torchrisk.training._importance import ImportanceSampling, Sampler
-from torchrisk.training._stall import warn_if_settled, watch_tail
+from torchrisk.training._stall import StallWatch
 
 
 def logged_tail(risk: RiskLoss, tail: float | None) -> float:
@@ -27,7 +27,8 @@ def logged_tail(risk: RiskLoss, tail: float | None) -> float:
             f"tail must be a number, since here it leaves the risk as it is, got {tail!r}; "
             "CVaRSGD takes a schedule"
         )
-    return getattr(risk, "tail", 0.05) if tail is None else tail
+    own = None if isinstance(risk, MeanLoss) else risk.tail_mass
+    return (own or 0.05) if tail is None else tail
 
 
 class PolicyGradient(GradientModule):
@@ -54,7 +55,7 @@ class PolicyGradient(GradientModule):
             the feasible set in place.
         importance_sampling: Over-sample bad episodes, and log `train/ess` and `train/tail_ess`.
         tail: The tail that is logged and importance-sampled. None is the risk's own, or 0.05.
-        validation_episodes: Episodes for each validation. 0 turns it off.
+        validation_episodes: Episodes for each validation. 0 turns it off, and `evaluation` too.
         seed: None draws one from the global generator.
         compile: Compile each time step of the episodes, as `rollout` does.
     """
@@ -93,9 +94,13 @@ class PolicyGradient(GradientModule):
             seed=seed,
             compile=compile,
         )
-        self.risk = risk
+        self.risk, self._stall = risk, StallWatch()
         if importance_sampling:
             self._sampler = Sampler(importance_sampling, env, cost=False)
+
+    def _upgrade(self) -> None:
+        super()._upgrade()
+        self._stall = StallWatch()
 
     def _loss(self, local: Episodes, batch: Episodes) -> Tensor:
         if self._sampler is not None:
@@ -103,13 +108,10 @@ class PolicyGradient(GradientModule):
                 -batch.returns, self._tail_at(self.iteration), log_ratio=batch.log_ratio
             )
             self._sampler.observe(self, local, batch, threshold)
-        watch_tail(self, self.risk, batch)
+        self._stall.observe(self, self.risk, batch)
         given = local if self.risk.sync_dist else batch
         samples = given.returns if self.risk.maximize else -given.returns
         return self.risk(samples, given.log_prob, log_ratio=given.log_ratio)
-
-    def on_train_end(self) -> None:
-        warn_if_settled(self)
 
 
 class CVaRSGD(PolicyGradient):

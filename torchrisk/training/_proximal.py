@@ -1,8 +1,9 @@
 """The core of PPO: whole episodes, then epochs of clipped minibatch updates."""
 
-import copy
+import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,21 +11,22 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torchrisk._checks import check_count, check_number
-from torchrisk._distributed import mean_over_processes
-from torchrisk._projection import all_finite
+from torchrisk._distributed import mean_over_processes, world_size
 from torchrisk._random import derive_seed, make_generator, seeded_globally
 from torchrisk._schedules import Schedule, value_at
 from torchrisk.envs import Env
+from torchrisk.episodes._records import concatenate
 from torchrisk.policies import ActionDistribution, NetworkPolicy, Policy
 from torchrisk.policies._base import policy_inputs
 from torchrisk.policies._distributions import checked
 from torchrisk.policies._network import Standardizer
 from torchrisk.rollout import Episodes
 from torchrisk.rollout._gradients import trainable
-from torchrisk.training._base import gather_episodes
-from torchrisk.training._budget import BudgetedModule
+from torchrisk.training._base import EpisodicModule, gather_episodes
+from torchrisk.training._budget import DEFAULT_ENV_STEPS, Budget, Budgeted, optional_count
 from torchrisk.training._critic import Critic, Lesson
 from torchrisk.training._exploration import SETTLES_AT, Exploration
+from torchrisk.training._state import Part
 from torchrisk.training._steps import Steps
 
 _MINIBATCHES = 8
@@ -52,7 +54,15 @@ def _advantages(lessons: Lessons) -> Tensor:
     return advantages / mean_over_processes(advantages.square().mean()).sqrt().clamp(min=1e-30)
 
 
-class ProximalModule(BudgetedModule):
+@dataclass(eq=False)
+class Pacing(Part):
+    length: float = 1.0
+    done: float = 0.0
+    deficit: float = 0.0
+    damping: float = 1.0
+
+
+class ProximalModule(Budgeted, EpisodicModule):
     """A subclass adds its critics with `_add_critic`, and writes `_lessons`. See `PPO`."""
 
     def __init__(
@@ -74,8 +84,6 @@ class ProximalModule(BudgetedModule):
         super().__init__(
             env,
             policy,
-            env_steps=env_steps,
-            batch_steps=batch_steps,
             validation_episodes=validation_episodes,
             **options,
         )
@@ -91,12 +99,36 @@ class ProximalModule(BudgetedModule):
         self._exploration = check_number("exploration", exploration, at_least=0, below=1)
         self.automatic_optimization = False
         self.critics = nn.ModuleList()
-        self._progress.update(done=0.0, deficit=0.0, damping=1.0)
+        self._budget: Any = Budget(env_steps)
+        self._pacing = Pacing(length=float(env.horizon))
+        self._batch_steps = optional_count("batch_steps", batch_steps)
+
+    def _upgrade(self) -> None:
+        super()._upgrade()
+        self._budget, self._pacing = Budget(vars(self).pop("env_steps")), Pacing()
+
+    @torch.no_grad()
+    def _play(self) -> Episodes:
+        """This process's episodes, recorded."""
+        usual = (self._budget.total or DEFAULT_ENV_STEPS) / 200 / world_size()
+        wanted = self._batch_steps or min(max(usual, 1024), 16_384)
+        enough = 0.75 * wanted
+        # The last batch takes all that is left, since a tiny one would end training on noise.
+        if (left := self._budget.left / world_size()) < 1.5 * wanted:
+            wanted = enough = left
+        parts: list[Episodes] = []
+        length, played, episodes = self._pacing.length, 0, 0
+        while not parts or played < enough:
+            count = max(math.ceil((wanted - played) / length), 6)
+            parts.append(self._record(count, f"train {len(parts)}"))
+            played, episodes = played + int(parts[-1].lengths.sum()), episodes + count
+            length = played / episodes
+        return concatenate(parts)
 
     def _add_critic(self, *, tail: float, cost: bool = False) -> None:
         own = self.policy._arguments if isinstance(self.policy, NetworkPolicy) else {}
         layout, hidden = self.env._layout(), own.get("hidden", (64, 64))
-        seed = derive_seed(self._progress["seed"], "critic", len(self.critics))
+        seed = derive_seed(self._counts.seed, "critic", len(self.critics))
         with seeded_globally(seed, torch.device("cpu")):
             critic = Critic(layout, hidden, tail=tail, cost=cost)
         self.critics.append(critic.to(trainable(self.policy)[0]))
@@ -131,17 +163,17 @@ class ProximalModule(BudgetedModule):
     @property
     def _done(self) -> float:
         """The share of training that was over when this iteration began."""
-        return self._progress["done"]
+        return self._pacing.done
 
     @property
     def _trace(self) -> float:
         if self._gae_lambda is not None:
             return self._gae_lambda
-        length = self._progress["length"]
+        length = self._pacing.length
         return min(max(1 - _LOOKAHEADS_AN_EPISODE / length, _LEAST_TRACE), _MOST_TRACE)
 
     def _exploration_now(self) -> Exploration:
-        deficit, floor = self._progress["deficit"], self._exploration
+        deficit, floor = self._pacing.deficit, self._exploration
         return Exploration.at(self._done, first_floor=floor, deficit=deficit, trace=self._trace)
 
     def configure_optimizers(self) -> Optimizer:
@@ -156,7 +188,7 @@ class ProximalModule(BudgetedModule):
             policy["lr"] = value_at(self._lr, self.iteration)
         else:
             first = self.policy.default_lr if self._lr is None else self._lr
-            policy["lr"] = first * min(fade, self._progress["damping"])
+            policy["lr"] = first * min(fade, self._pacing.damping)
         for group in critics:
             group["lr"] = _CRITIC_LR * fade**0.5
 
@@ -194,7 +226,7 @@ class ProximalModule(BudgetedModule):
             old_log_prob, entropy, most = self._behaviour(steps)
             if self.iteration == 1:
                 share = mean_over_processes(entropy.mean() / most.mean())
-                self._progress["deficit"] = 1 - float(share)
+                self._pacing.deficit = 1 - float(share)
             for module in self.modules():
                 if isinstance(module, Standardizer):
                     module.update(steps.inputs[0])
@@ -215,49 +247,31 @@ class ProximalModule(BudgetedModule):
             loss = loss + exploration.loss(choices.entropy() / most[rows])
             optimizer.zero_grad()
             self.manual_backward(sum((lesson.loss(part, rows) for _, lesson in lessons), loss))
-            if rows is minibatches[-1]:
-                optimizer.step()
-            else:  # Lightning is to count an iteration as one step.
-                self.trainer.strategy.optimizer_step(optimizer.optimizer, lambda: None)
+            optimizer.step()
 
         kl = float(mean_over_processes((ratio - 1 - log_ratio).detach().mean()))
         change = 0.7 if kl > _MOST_KL else 1.15 if kl < _MOST_KL / 2 else 1.0
-        self._progress["damping"] = min(max(self._progress["damping"] * change, 0.01), 1.0)
+        self._pacing.damping = min(max(self._pacing.damping * change, 0.01), 1.0)
         return {"entropy": mean_over_processes(entropy.mean()), "kl": kl}
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         for group in optimizer.param_groups:
-            nn.utils.clip_grad_norm_(group["params"], _MAX_GRADIENT_NORM, foreach=True)
-
-    def _require_finite(self, tensors: Sequence[Tensor | None], what: str) -> None:
-        if not all_finite([tensor for tensor in tensors if tensor is not None]):
-            raise FloatingPointError(
-                f"{what} at iteration {self.iteration} is not finite, so no step was taken. "
-                "Check the environment's rewards and observations, and the policy's outputs."
-            )
+            nn.utils.clip_grad_norm_(group["params"], _MAX_GRADIENT_NORM)
 
     def training_step(self, *args: Any) -> None:
-        optimizer = self.trainer.optimizers[0]
-        before = copy.deepcopy(optimizer.state_dict())
-        try:
-            # Autocast would keep the weights that it cast first through all the minibatches.
-            with self._all_or_nothing(), torch.autocast(self.device.type, enabled=False):
-                self._progress.update(done=self._share_done(), iteration=self.iteration + 1)
-                local = self._play()
-                batch = gather_episodes(local)
-                self._require_finite([batch.returns, batch.costs], "An episode's total")
-                self._count(batch)
-                logged = self._learn(local, batch)
-                self._require_finite(trainable(self), "The gradient")
-        except BaseException:
-            optimizer.load_state_dict(before)
-            raise
-        self._stop_if_spent()
-        steps = float(self.steps_played)
-        self._log("train", {**self._statistics(batch), **logged, "env_steps": steps})
+        with self._manual_iteration():
+            self._pacing.done = self._budget.progress
+            local = self._play()
+            batch = gather_episodes(local)
+            self._require_finite([batch.returns, batch.costs], "An episode's total")
+            self._count(batch)
+            self._pacing.length = int(batch.lengths.sum()) / len(batch.lengths)
+            logged = self._learn(local, batch)
+        self._log("train", {**self._statistics(batch), **logged})
 
     def on_train_end(self) -> None:
-        if (done := self._share_done()) < SETTLES_AT and self.trainer.is_global_zero:
+        super().on_train_end()
+        if (done := self._budget.progress) < SETTLES_AT and self.trainer.is_global_zero:
             warnings.warn(
                 f"Training stopped after {done:.0%} of its schedule, so the policy is still "
                 "exploring and its tail is worse than it will be. Resume from a checkpoint, or "

@@ -23,7 +23,8 @@ from torchrisk.rollout._gradients import trainable
 from torchrisk.rollout._rollout import rollout_candidates
 from torchrisk.training._base import EpisodicModule, gather_episodes
 from torchrisk.training._policy_gradient import logged_tail
-from torchrisk.training._stall import warn_if_settled, watch_tail
+from torchrisk.training._stall import StallWatch
+from torchrisk.training._state import Logged
 
 
 class PolicySearch(EpisodicModule):
@@ -40,7 +41,7 @@ class PolicySearch(EpisodicModule):
             called with the parameters and `seed`.
         episodes: Episodes for each candidate on each process, or a schedule of them.
         tail: The tail that is logged. None is the risk's own, or 0.05.
-        validation_episodes: Episodes for each validation. 0 turns it off.
+        validation_episodes: Episodes for each validation. 0 turns it off, and `evaluation` too.
         seed: None draws one from the global generator.
         compile: As for `rollout`.
     """
@@ -72,10 +73,17 @@ class PolicySearch(EpisodicModule):
         self.automatic_optimization = False
         self.risk = copy.copy(risk)
         self.risk.dim, self.risk.keepdim, self.risk.sync_dist = -1, False, False
-        self._optimizer = optimizer
+        self._optimizer, self._stall = optimizer, StallWatch()
+
+    def _upgrade(self) -> None:
+        super()._upgrade()
+        self._stall = StallWatch()
+
+    def _trains_in_float16(self) -> bool:
+        return True
 
     def configure_optimizers(self) -> Optimizer:
-        seed = derive_seed(self._progress["seed"], "optimizer")
+        seed = derive_seed(self._counts.seed, "optimizer")
         optimizer = self._optimizer(trainable(self.policy), seed=seed)
         check_type("optimizer", optimizer, GradientFreeOptimizer, "; use SPSA, NewtonSPSA or MPS")
         if optimizer.defaults["maximize"]:
@@ -91,11 +99,12 @@ class PolicySearch(EpisodicModule):
         returns = gather(batch.returns.view(candidates, -1))
         return self.risk(returns if self.risk.maximize else -returns)
 
-    def _validation_statistics(self, batch: Episodes) -> dict[str, Tensor | float]:
-        return {**super()._validation_statistics(batch), "loss": self.objective(batch, 1)[0]}
+    def _validation_statistics(self, local: Episodes) -> Logged:
+        return {**super()._validation_statistics(local), "loss": self.objective(local, 1)[0]}
 
     def training_step(self, *args: Any) -> Tensor:
-        optimizer: Any = self.optimizers()
+        # Lightning's wrapper would hand it to a gradient scaler, which has no gradient to read.
+        optimizer: Any = self.trainer.optimizers[0]
         names = [name for name, p in self.policy.named_parameters() if p.requires_grad]
         shared = optimizer.defaults["common_random_numbers"]
         played = []
@@ -111,12 +120,8 @@ class PolicySearch(EpisodicModule):
             self._count(played[-1])
             return self.objective(batch, len(stacks[0]))
 
-        with self._all_or_nothing():
-            self._progress["iteration"] += 1
+        with self._manual_iteration():
             loss = optimizer.step(batched=evaluate)
-            watch_tail(self, self.risk, played[-1])
+            self._stall.observe(self, self.risk, played[-1])
         self._log("train", {**self._statistics(played[-1]), "loss": loss})
         return loss
-
-    def on_train_end(self) -> None:
-        warn_if_settled(self)

@@ -10,6 +10,7 @@ The gradient of a CVaR comes only from episodes below the VaR. That stalls it in
 
 import math
 import warnings
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -19,6 +20,7 @@ from torchrisk._device import wide_dtype
 from torchrisk.nn import RiskLoss
 from torchrisk.rollout import Episodes
 from torchrisk.training._base import EpisodicModule
+from torchrisk.training._state import Part
 
 _WINDOW = 25  # Iterations that are judged together.
 _MOSTLY = 0.9
@@ -62,84 +64,105 @@ def _summary(batch: Episodes, tail: float) -> _Summary:
     return _Summary(*torch.stack([number.to(dtype) for number in numbers]).tolist())
 
 
-def _is_flat(now: _Summary, seen: dict[str, Any], tail: float) -> bool:
-    undecided = now.tail_surprise > _UNDECIDED and now.above > tail / 2
-    return now.below == 0 and (undecided or now.var <= seen["worst"] + now.rounding)
+@dataclass(eq=False)
+class StallWatch(Part):
+    """Warns once of a stall.
 
+    Attributes:
+        first: The first batch's CVaR. `upper` is the mean of its best returns, and `surprise` the
+            mean of its `-log_prob`.
+        narrowed: Whether a schedule began with a wider tail.
+        level: The CVaR when it last made progress, `idle` windows ago.
+        count: The iterations in this window, `total` the sum of their CVaRs, and `flat` and
+            `settled` how many looked so.
+    """
 
-def _is_settled(now: _Summary, seen: dict[str, Any], tail: float, size: int) -> bool:
-    if seen["narrowed"]:
-        # A wider tail has weighed the better episodes, so only a nearly flat one is suspect.
-        committed = now.below < tail / 4
-    else:
-        committed = now.surprise < seen["surprise"] / 4 or 1 - now.below - now.above > tail / 2
-    untried = seen["surprise"] > math.log(max(size / _TRIES, _TRIES))
-    return committed and untried and now.var <= seen["upper"] + now.rounding
+    first: float | None = None
+    upper: float = 0.0
+    surprise: float = 0.0
+    worst: float = math.inf
+    tail: float = 1.0
+    narrowed: bool = False
+    level: float = -math.inf
+    idle: int = 0
+    warned: bool = False
+    count: int = 0
+    total: float = 0.0
+    flat: int = 0
+    settled: int = 0
 
+    def migrate(self, flat: dict[str, Any]) -> dict[str, Any]:
+        return flat.get("stall", {})
 
-def _warn(module: EpisodicModule, finding: str) -> None:
-    seen = module._progress["stall"]
-    remedy = (
-        f"Give CVaRSGD a schedule such as tail=LinearSchedule(1.0, {seen['tail']:g}, steps // 2)"
-    )
-    if seen["narrowed"]:
-        remedy = "Narrow the tail more slowly or from another start, add an entropy bonus"
-    warnings.warn(
-        f"The tail has stalled by iteration {module.iteration}: {finding}. {remedy}, or use "
-        "CVaRPPO, which learns from every episode.",
-        StalledTailWarning,
-        stacklevel=3,
-    )
+    def _is_flat(self, now: _Summary) -> bool:
+        undecided = now.tail_surprise > _UNDECIDED and now.above > self.tail / 2
+        return now.below == 0 and (undecided or now.var <= self.worst + now.rounding)
 
+    def _is_settled(self, now: _Summary, size: int) -> bool:
+        if self.narrowed:
+            # A wider tail has weighed the better episodes, so only a nearly flat one is suspect.
+            committed = now.below < self.tail / 4
+        else:
+            at_the_var = 1 - now.below - now.above
+            committed = now.surprise < self.surprise / 4 or at_the_var > self.tail / 2
+        untried = self.surprise > math.log(max(size / _TRIES, _TRIES))
+        return committed and untried and now.var <= self.upper + now.rounding
 
-def warn_if_settled(module: EpisodicModule) -> None:
-    """Report a CVaR that has made no progress in the latest window."""
-    seen = module._progress.get("stall")
-    if seen and seen["idle"] and not seen["warned"]:
-        _warn(
-            module,
-            f"the CVaR has settled near {seen['level']:.4g}, which may be far from the best, since "
-            "its gradient ignores good episodes, such as the first policy's best, which averaged "
-            f"{seen['upper']:.4g}",
+    def _warn(self, iteration: int, finding: str) -> None:
+        remedy = (
+            f"Give CVaRSGD a schedule such as tail=LinearSchedule(1.0, {self.tail:g}, steps // 2)"
+        )
+        if self.narrowed:
+            remedy = "Narrow the tail more slowly or from another start, add an entropy bonus"
+        warnings.warn(
+            f"The tail has stalled by iteration {iteration}: {finding}. {remedy}, or use "
+            "CVaRPPO, which learns from every episode.",
+            StalledTailWarning,
+            stacklevel=3,
         )
 
+    def conclude(self, module: EpisodicModule) -> None:
+        """Report a CVaR that has made no progress in the latest window."""
+        if self.idle and not self.warned:
+            self._warn(
+                module.iteration,
+                f"the CVaR has settled near {self.level:.4g}, which may be far from the best, "
+                "since its gradient ignores good episodes, such as the first policy's best, which "
+                f"averaged {self.upper:.4g}",
+            )
 
-@torch.no_grad()
-def watch_tail(module: EpisodicModule, risk: RiskLoss, batch: Episodes) -> None:
-    """Warn once of a stall. The state is in `_progress`, and is saved and rolled back with it."""
-    scheduled = module._tail_schedule is not None
-    tail, size = module.tail if scheduled else getattr(risk, "tail", 1), len(batch.returns)
-    seen = dict(module._progress.get("stall", ()))
-    if seen.get("warned") or tail == 1 or tail * size < 2:
-        return
-    now = _summary(batch, tail)
-    if not seen:
-        upper = float(RF.cvar(batch.returns, tail, log_ratio=batch.log_ratio))
-        seen = {"first": now.cvar, "upper": upper, "surprise": now.surprise, "worst": now.worst}
-        seen.update(level=-math.inf, idle=0, warned=False, count=0, total=0.0, flat=0, settled=0)
-    seen.update(tail=tail, narrowed=scheduled and module._tail_at(1) > tail)
-    seen["worst"] = min(seen["worst"], now.worst)
-    module._progress["stall"] = seen
-    if scheduled and module._tail_at(module.iteration) != tail:
-        return
-    seen["flat"] += _is_flat(now, seen, tail)
-    seen["settled"] += _is_settled(now, seen, tail, size)
-    seen["total"] += now.cvar
-    seen["count"] += 1
-    if seen["count"] < _WINDOW:
-        return
+    @torch.no_grad()
+    def observe(self, module: EpisodicModule, risk: RiskLoss, batch: Episodes) -> None:
+        scheduled = module._tail_schedule is not None
+        tail, size = module.tail if scheduled else risk.tail_mass or 1, len(batch.returns)
+        if self.warned or tail == 1 or tail * size < 2:
+            return
+        now = _summary(batch, tail)
+        if self.first is None:
+            self.first, self.surprise = now.cvar, now.surprise
+            self.upper = float(RF.cvar(batch.returns, tail, log_ratio=batch.log_ratio))
+        self.tail, self.narrowed = tail, scheduled and module._tail_at(1) > tail
+        self.worst = min(self.worst, now.worst)
+        if scheduled and module._tail_at(module.iteration) != tail:
+            return
+        self.flat += self._is_flat(now)
+        self.settled += self._is_settled(now, size)
+        self.total += now.cvar
+        self.count += 1
+        if self.count < _WINDOW:
+            return
 
-    mean = seen["total"] / _WINDOW
-    stopped = mean - seen["level"] <= _PROGRESS * abs(mean - seen["first"])
-    if stopped and seen["settled"] >= _MOSTLY * _WINDOW:
-        seen["idle"] += 1
-    else:
-        seen.update(level=mean, idle=0)
-    if seen["flat"] >= _MOSTLY * _WINDOW:
-        finding = f"the worst {100 * tail:.3g}% of episodes all return {now.var:.4g}"
-        _warn(module, f"{finding}, which gives the policy no gradient")
-        seen["warned"] = True
-    elif seen["idle"] >= _PATIENCE:
-        warn_if_settled(module)
-        seen["warned"] = True
-    seen.update(count=0, total=0.0, flat=0, settled=0)
+        mean = self.total / _WINDOW
+        stopped = mean - self.level <= _PROGRESS * abs(mean - self.first)
+        if stopped and self.settled >= _MOSTLY * _WINDOW:
+            self.idle += 1
+        else:
+            self.level, self.idle = mean, 0
+        if self.flat >= _MOSTLY * _WINDOW:
+            finding = f"the worst {100 * tail:.3g}% of episodes all return {now.var:.4g}"
+            self._warn(module.iteration, f"{finding}, which gives the policy no gradient")
+            self.warned = True
+        elif self.idle >= _PATIENCE:
+            self.conclude(module)
+            self.warned = True
+        self.count, self.total, self.flat, self.settled = 0, 0.0, 0, 0

@@ -1,0 +1,104 @@
+"""A trainer's typed state, and the copy of it that a failed step is rolled back to."""
+
+import copy
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torchrisk.rollout import Episodes
+
+if TYPE_CHECKING:
+    from torchrisk.training._base import EpisodicModule
+
+Logged = dict[str, Tensor | float]
+
+
+@dataclass(eq=False)
+class Part:
+    """A piece of a trainer, which saves, loads and rolls back any attribute of this type.
+
+    A subclass is a dataclass whose fields are its state. Each has a default, and holds numbers,
+    None, tensors, or tuples, lists and dicts of them. A value is replaced and never modified, so a
+    shallow copy is a snapshot. A loaded tensor may be on another device. Any other attribute is a
+    setting, which comes from the constructor and is not saved.
+    """
+
+    def state_dict(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for field in fields(self):
+            setattr(self, field.name, state.get(field.name, field.default))
+
+    def migrate(self, flat: dict[str, Any]) -> dict[str, Any]:
+        """This part's state, from the one dictionary that all shared in formats 1 and 2."""
+        return flat
+
+    def validate(self, batch: Episodes) -> Logged:
+        """What to log of all processes' validation episodes."""
+        return {}
+
+    def conclude(self, module: "EpisodicModule") -> None:
+        """Warn of what went wrong, once `fit` is over."""
+
+
+def running_mean(mean: float, value: Tensor | float, iteration: int, episodes: int) -> float:
+    """Take in a batch's value. The mean is over the last few hundred episodes."""
+    return mean + max(1 / iteration, min(episodes / 200, 0.5)) * (float(value) - mean)
+
+
+def _joined(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.cat([tensor.detach().reshape(-1) for tensor in tensors])
+
+
+class TensorSnapshot:
+    """The values of many tensors, in one copy for each dtype and device."""
+
+    def __init__(self, tensors: Iterable[Tensor]) -> None:
+        groups = defaultdict(list)
+        for tensor in tensors:
+            groups[tensor.dtype, tensor.device].append(tensor)
+        self._saved = [(group, _joined(group)) for group in groups.values()]
+
+    def restore(self) -> None:
+        for group, saved in self._saved:
+            for tensor, values in zip(group, saved.split([t.numel() for t in group]), strict=True):
+                tensor.detach().copy_(values.view(tensor.shape))
+
+    def stayed_finite(self) -> bool:
+        """A value that was infinite before, such as the logit of a forbidden action, may stay."""
+        pairs = ((_joined(group), saved) for group, saved in self._saved)
+        return all((now.isfinite() | (now == saved)).all() for now, saved in pairs)
+
+
+class Snapshot:
+    """Everything that a step can change. Taking it reads nothing back from the device."""
+
+    def __init__(
+        self,
+        parts: Iterable[Part],
+        parameters: Iterable[Tensor],
+        buffers: Iterable[Tensor],
+        optimizers: Iterable[Optimizer],
+    ) -> None:
+        # Dictionaries whose values are replaced, each beside its copy.
+        tables: list[dict[Any, Any]] = [vars(part) for part in parts]
+        tensors = list(buffers)
+        for optimizer in optimizers:
+            tables += [optimizer.state, *optimizer.state.values(), *optimizer.param_groups]
+            for state in optimizer.state.values():
+                tensors += [value for value in state.values() if isinstance(value, Tensor)]
+        self._tables = [(table, copy.copy(table)) for table in tables]
+        self.parameters, self._others = TensorSnapshot(parameters), TensorSnapshot(tensors)
+
+    def restore(self) -> None:
+        for table, saved in self._tables:
+            table.clear()
+            table.update(saved)
+        self.parameters.restore()
+        self._others.restore()

@@ -15,6 +15,13 @@ logging.getLogger(lightning.pytorch.__name__).setLevel(logging.WARNING)
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
 
+NEEDS_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+
+
+def pytest_configure(config):
+    advice = "lightning.fabric.utilities.warnings.PossibleUserWarning"
+    config.addinivalue_line("filterwarnings", f"ignore::{advice}")
+
 
 @pytest.fixture(autouse=True)
 def _seeded():
@@ -25,9 +32,7 @@ def _seeded():
     params=[
         "cpu",
         "accelerator path",
-        pytest.param(
-            "cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-        ),
+        pytest.param("cuda", marks=[pytest.mark.real_device, NEEDS_CUDA]),
     ]
 )
 def device(request, monkeypatch):

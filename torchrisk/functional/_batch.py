@@ -90,6 +90,13 @@ class Batch:
             self._mass = mass.masked_fill(mass == 0, 0)
         return self._mass
 
+    def probabilities(self) -> Tensor:
+        """`mass`, written out also where it is 1/N."""
+        if self.mass is not None:
+            return self.mass
+        wide = wide_dtype(self.samples.device)
+        return torch.full_like(self.samples, 1 / self.samples.shape[-1], dtype=wide)
+
     @property
     def values(self) -> Tensor:
         """The samples, with zero for masked ones. A row with no other is NaN, with no gradient."""
@@ -245,11 +252,17 @@ def flatten(tensor: Tensor, dim: Dim) -> Tensor:
     return torch.atleast_1d(tensor).movedim(dims, list(range(-len(dims), 0))).flatten(-len(dims))
 
 
-def restore_dims(result: Tensor, samples: Tensor, dim: Dim, keepdim: bool) -> Tensor:
-    if not keepdim:
-        return result
+def kept_shape(samples: Tensor, dim: Dim) -> list[int]:
+    """The shape of a result under `keepdim`."""
     dims = range(samples.ndim) if dim is None else _reduced_dims(dim, samples.ndim)
-    return result.reshape([1 if d in dims else size for d, size in enumerate(samples.shape)])
+    return [1 if d in dims else size for d, size in enumerate(samples.shape)]
+
+
+def restore_dims(result: Tensor, samples: Tensor, dim: Dim, keepdim: bool) -> Tensor:
+    # A batch that was broadcast against its parameters has kept them already.
+    if not keepdim or result.ndim >= samples.ndim:
+        return result
+    return result.reshape(kept_shape(samples, dim))
 
 
 def make_batch(

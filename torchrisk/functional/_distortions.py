@@ -7,13 +7,24 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrisk._checks import check_number, check_tail
-from torchrisk._device import on_host
+from torchrisk._device import ndtri, on_host
+from torchrisk.functional._parameters import (
+    AVERSION,
+    TAIL,
+    Number,
+    Parameters,
+    Parametric,
+    Range,
+    beside,
+    kind_of,
+)
 
 Distortion = Callable[[Tensor], Tensor]
 """Maps exceedance probabilities to weights, elementwise: increasing, from 0 at 0 to 1 at 1."""
 
 _TOLERANCE = 1e-6
+TRIM = Range("trim", at_least=0, below=1)
+_UNTRIMMED = Range("tail - trim", above=0)
 
 
 def check_distortion(name: str, distortion: Distortion) -> None:
@@ -23,13 +34,12 @@ def check_distortion(name: str, distortion: Distortion) -> None:
 
 def distort(distortion: Distortion, probabilities: Tensor) -> Tensor:
     """Apply a distortion to probabilities that rise from 0 to 1 along the last dimension."""
-    own = isinstance(distortion, _Checked)
+    own = issubclass(kind_of(distortion), _Checked)
     # torch 2.6 can trace a method of a frozen dataclass made in the graph, but not a call of it.
-    apply = distortion.__call__ if own else distortion  # type: ignore[operator]
-    if not probabilities.requires_grad:
-        distorted = apply(probabilities).to(probabilities.dtype)
-    else:
-        # Many distortions have an infinite slope at the ends, where nothing can move.
+    apply = distortion.__call__ if isinstance(distortion, _Checked) else distortion
+    distorted = apply(probabilities.detach()).to(probabilities.dtype)
+    if probabilities.requires_grad or distorted.requires_grad:
+        # The weights at the ends are constants, though many formulas have no finite slope there.
         ends = (probabilities == 0) | (probabilities == 1)
         inner = apply(probabilities.masked_fill(ends, 0.5))
         if not inner.requires_grad:
@@ -37,7 +47,7 @@ def distort(distortion: Distortion, probabilities: Tensor) -> Tensor:
                 f"distortion must be differentiable to give a gradient through weights or "
                 f"log_ratio, got {distortion!r}"
             )
-        distorted = torch.where(ends, apply(probabilities.detach()), inner)
+        distorted = torch.where(ends, distorted.detach(), inner)
     if on_host(distorted) and not own:
         _check_values(distortion, distorted.detach())
     return distorted
@@ -54,7 +64,12 @@ def _check_values(distortion: Distortion, distorted: Tensor) -> None:
         raise ValueError(f"distortion must not decrease, but {distortion!r} does")
 
 
-class _Checked:
+def trimming(tail: Number, trim: Number) -> Parameters:
+    """The parameters of a trimmed tail, which must leave something."""
+    return [(TAIL, tail), (TRIM, trim), (_UNTRIMMED, TAIL.check(tail) - TRIM.check(trim))]
+
+
+class _Checked(Parametric):
     """A distortion whose constructor has already ruled out bad shapes."""
 
 
@@ -68,120 +83,117 @@ class Identity(_Checked):
 class CVaRDistortion(_Checked):
     """`min(p / tail, 1)`: equal weight on the worst `tail` of the outcomes."""
 
-    tail: float
+    tail: Number
 
-    def __post_init__(self) -> None:
-        check_tail(self.tail)
+    _RANGES = (TAIL,)
 
     def __call__(self, p: Tensor) -> Tensor:
-        return (p / self.tail).clamp(max=1)
+        return (p / beside(self.tail, p)).clamp(max=1)
 
 
 @dataclass(frozen=True)
 class TrimmedCVaRDistortion(_Checked):
     """Equal weight on the worst `tail` of the outcomes, less the very worst `trim` of them all."""
 
-    tail: float
-    trim: float
+    tail: Number
+    trim: Number
 
-    def __post_init__(self) -> None:
-        check_number("trim", self.trim, at_least=0, below=check_tail(self.tail))
+    _RANGES = (TAIL, TRIM)
+
+    def _own_parameters(self) -> Parameters:
+        return trimming(self.tail, self.trim)
 
     def __call__(self, p: Tensor) -> Tensor:
-        return ((p - self.trim) / (self.tail - self.trim)).clamp(0, 1)
+        tail, trim = beside(self.tail, p), beside(self.trim, p)
+        return ((p - trim) / (tail - trim)).clamp(0, 1)
 
 
 @dataclass(frozen=True)
 class MeanCVaRDistortion(_Checked):
     """`(1 - cvar_weight) * mean + cvar_weight * CVaR`, which gives every sample a gradient."""
 
-    tail: float
-    cvar_weight: float = 0.5
+    tail: Number
+    cvar_weight: Number = 0.5
 
-    def __post_init__(self) -> None:
-        check_tail(self.tail)
-        check_number("cvar_weight", self.cvar_weight, at_least=0, at_most=1)
+    _RANGES = (TAIL, Range("cvar_weight", at_least=0, at_most=1))
 
     def __call__(self, p: Tensor) -> Tensor:
-        return torch.lerp(p, (p / self.tail).clamp(max=1), self.cvar_weight)
+        return torch.lerp(p, (p / beside(self.tail, p)).clamp(max=1), beside(self.cvar_weight, p))
 
 
 @dataclass(frozen=True)
 class WangDistortion(_Checked):
     """`Phi(Phi^-1(p) + shift)`: moves a normal loss up by `shift` standard deviations."""
 
-    shift: float
+    shift: Number
 
-    def __post_init__(self) -> None:
-        check_number("shift", self.shift)
+    _RANGES = (Range("shift"),)
 
     def __call__(self, p: Tensor) -> Tensor:
-        return torch.special.erfc((torch.special.ndtri(p) + self.shift) * -math.sqrt(0.5)) / 2
+        shifted = ndtri(p) + beside(self.shift, p)
+        return torch.special.erfc(shifted * -math.sqrt(0.5)) / 2
 
 
 @dataclass(frozen=True)
 class ProportionalHazardDistortion(_Checked):
     """`p ** exponent`, with `exponent` in (0, 1]. Smaller is more averse."""
 
-    exponent: float
+    exponent: Number
 
-    def __post_init__(self) -> None:
-        check_number("exponent", self.exponent, above=0, at_most=1)
+    _RANGES = (Range("exponent", above=0, at_most=1),)
 
     def __call__(self, p: Tensor) -> Tensor:
-        return p**self.exponent
+        return p ** beside(self.exponent, p)
 
 
 @dataclass(frozen=True)
 class ExponentialDistortion(_Checked):
     """`(1 - exp(-aversion * p)) / (1 - exp(-aversion))`, with `aversion` above 0."""
 
-    aversion: float
+    aversion: Number
 
-    def __post_init__(self) -> None:
-        check_number("aversion", self.aversion, above=0)
+    _RANGES = (AVERSION,)
 
     def __call__(self, p: Tensor) -> Tensor:
-        return (p * -self.aversion).expm1_() / math.expm1(-self.aversion)
+        rate = -beside(self.aversion, p)
+        whole = rate.expm1() if isinstance(rate, Tensor) else math.expm1(rate)
+        return (p * rate).expm1_() / whole
 
 
 @dataclass(frozen=True)
 class ExtremileDistortion(_Checked):
     """`1 - (1 - p) ** draws`: the expected worst of `draws` (at least 1) independent losses."""
 
-    draws: float
+    draws: Number
 
-    def __post_init__(self) -> None:
-        check_number("draws", self.draws, at_least=1)
+    _RANGES = (Range("draws", at_least=1),)
 
     def __call__(self, p: Tensor) -> Tensor:
-        return -torch.expm1(self.draws * torch.log1p(-p))
+        return -torch.expm1(beside(self.draws, p) * torch.log1p(-p))
 
 
 @dataclass(frozen=True)
 class TverskyKahnemanWeight(_Checked):
     """`p^e / (p^e + (1 - p)^e)^(1/e)`. It is not monotone for exponents below 0.28."""
 
-    exponent: float
+    exponent: Number
 
-    def __post_init__(self) -> None:
-        check_number("exponent", self.exponent, at_least=0.28, at_most=2)
+    _RANGES = (Range("exponent", at_least=0.28, at_most=2),)
 
     def __call__(self, p: Tensor) -> Tensor:
-        power = p**self.exponent
-        return power / (power + (1 - p) ** self.exponent) ** (1 / self.exponent)
+        exponent = beside(self.exponent, p)
+        power = p**exponent
+        return power / (power + (1 - p) ** exponent) ** (1 / exponent)
 
 
 @dataclass(frozen=True)
 class PrelecWeight(_Checked):
     """`exp(-elevation * (-log p) ** exponent)`. Exponents below 1 give the inverted S."""
 
-    exponent: float
-    elevation: float = 1.0
+    exponent: Number
+    elevation: Number = 1.0
 
-    def __post_init__(self) -> None:
-        check_number("exponent", self.exponent, above=0)
-        check_number("elevation", self.elevation, above=0)
+    _RANGES = (Range("exponent", above=0), Range("elevation", above=0))
 
     def __call__(self, p: Tensor) -> Tensor:
-        return torch.exp(-self.elevation * p.log().abs() ** self.exponent)
+        return torch.exp(-beside(self.elevation, p) * p.log().abs() ** beside(self.exponent, p))

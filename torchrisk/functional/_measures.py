@@ -2,17 +2,37 @@
 
 from torch import Tensor
 
-from torchrisk._checks import check_number, check_tail
 from torchrisk.functional import _exponential, _preferences, _tail
-from torchrisk.functional._batch import Dim, make_batch, restore_dims
+from torchrisk.functional._batch import Batch, Dim, kept_shape, make_batch, restore_dims
 from torchrisk.functional._distortions import Distortion, check_distortion
+from torchrisk.functional._parameters import (
+    AVERSION,
+    TAIL,
+    Number,
+    Parameters,
+    broadcast,
+    parameters_of,
+)
 from torchrisk.functional._preferences import CPTPreferences
 from torchrisk.functional._ranking import rank
 
 
+def _batch(
+    samples: Tensor,
+    parameters: Parameters,
+    weights: Tensor | None,
+    log_ratio: Tensor | None,
+    dim: Dim,
+    keepdim: bool,
+    name: str = "losses",
+) -> Batch:
+    batch = make_batch(name, samples, weights, log_ratio, dim)
+    return broadcast(batch, parameters, kept_shape(samples, dim) if keepdim else None)
+
+
 def cvar(
     losses: Tensor,
-    tail: float,
+    tail: Number,
     *,
     weights: Tensor | None = None,
     log_ratio: Tensor | None = None,
@@ -26,7 +46,8 @@ def cvar(
 
     Args:
         losses: Samples of any shape. Larger is worse.
-        tail: The probability mass of the bad tail, in (0, 1]. 1 gives the mean.
+        tail: The probability mass of the bad tail, in (0, 1]. 1 gives the mean. A tensor
+            broadcasts against the result, and has a gradient.
         weights: Non-negative weights shaped like the samples, normalised by their sum. Zero masks
             a sample, whatever its value.
         log_ratio: Log importance ratios (target over proposal) shaped like the samples. They are
@@ -40,15 +61,17 @@ def cvar(
         >>> import torch
         >>> cvar(torch.arange(5.0), 0.25)
         tensor(3.8000)
+        >>> cvar(torch.arange(5.0), torch.tensor([1.0, 0.4, 0.2]))
+        tensor([2.0000, 3.5000, 4.0000])
     """
-    tail = check_tail(tail)
-    batch = make_batch("losses", losses, weights, log_ratio, dim)
+    tail = TAIL.check(tail)
+    batch = _batch(losses, [(TAIL, tail)], weights, log_ratio, dim, keepdim)
     return restore_dims(_tail.cvar(batch, tail), losses, dim, keepdim)
 
 
 def value_at_risk(
     losses: Tensor,
-    tail: float,
+    tail: Number,
     *,
     weights: Tensor | None = None,
     log_ratio: Tensor | None = None,
@@ -65,8 +88,8 @@ def value_at_risk(
         >>> value_at_risk(torch.arange(1.0, 11.0), 0.1)
         tensor(9.)
     """
-    tail = check_tail(tail)
-    batch = make_batch("losses", losses, weights, log_ratio, dim)
+    tail = TAIL.check(tail)
+    batch = _batch(losses, [(TAIL, tail)], weights, log_ratio, dim, keepdim)
     return restore_dims(_tail.value_at_risk(batch, tail), losses, dim, keepdim)
 
 
@@ -91,7 +114,7 @@ def spectral_risk(
         tensor(4.)
     """
     check_distortion("distortion", distortion)
-    ranking = rank(make_batch("losses", losses, weights, log_ratio, dim))
+    ranking = rank(_batch(losses, parameters_of(distortion), weights, log_ratio, dim, keepdim))
     return restore_dims(ranking.total(ranking.weights(distortion)), losses, dim, keepdim)
 
 
@@ -117,13 +140,15 @@ def cpt_value(
         tensor(-34.5743)
     """
     preferences = _preferences.resolve_preferences(preferences)
-    batch = make_batch("outcomes", outcomes, weights, log_ratio, dim)
+    batch = _batch(
+        outcomes, parameters_of(preferences), weights, log_ratio, dim, keepdim, "outcomes"
+    )
     return restore_dims(_preferences.cpt_value(batch, preferences), outcomes, dim, keepdim)
 
 
 def entropic_risk(
     losses: Tensor,
-    aversion: float,
+    aversion: Number,
     *,
     weights: Tensor | None = None,
     log_ratio: Tensor | None = None,
@@ -139,14 +164,14 @@ def entropic_risk(
         >>> entropic_risk(torch.arange(100.0, 104.0), 1.0)
         tensor(102.0539)
     """
-    aversion = check_number("aversion", aversion, above=0)
-    batch = make_batch("losses", losses, weights, log_ratio, dim)
+    aversion = AVERSION.check(aversion)
+    batch = _batch(losses, [(AVERSION, aversion)], weights, log_ratio, dim, keepdim)
     return restore_dims(_exponential.entropic_risk(batch, aversion), losses, dim, keepdim)
 
 
 def evar(
     losses: Tensor,
-    tail: float,
+    tail: Number,
     *,
     weights: Tensor | None = None,
     log_ratio: Tensor | None = None,
@@ -164,6 +189,6 @@ def evar(
         >>> evar(torch.arange(5.0), 0.2)
         tensor(4.)
     """
-    tail = check_tail(tail)
-    batch = make_batch("losses", losses, weights, log_ratio, dim)
+    tail = TAIL.check(tail)
+    batch = _batch(losses, [(TAIL, tail)], weights, log_ratio, dim, keepdim)
     return restore_dims(_exponential.evar(batch, tail), losses, dim, keepdim)

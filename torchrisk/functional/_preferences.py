@@ -16,27 +16,31 @@ from torchrisk.functional._distortions import (
     TverskyKahnemanWeight,
     check_distortion,
 )
+from torchrisk.functional._parameters import Number, Parametric, Range, beside, kind_of
 from torchrisk.functional._ranking import rank
 
 
 @dataclass(frozen=True)
-class PowerUtility:
+class PowerUtility(Parametric):
     """`size ** exponent`. Below exponent 1 the slope at zero is infinite, and is taken as 0."""
 
-    exponent: float
+    exponent: Number
 
-    def __post_init__(self) -> None:
-        check_number("exponent", self.exponent, above=0)
+    _RANGES = (Range("exponent", above=0),)
 
     def __call__(self, size: Tensor) -> Tensor:
-        if self.exponent >= 1:
-            return size**self.exponent
-        zero = size == 0
-        return (size.masked_fill(zero, 1) ** self.exponent).masked_fill(zero, 0)
+        exponent = beside(self.exponent, size)
+        if isinstance(exponent, Tensor):
+            steep = (size == 0) & (exponent < 1)
+        elif exponent < 1:
+            steep = size == 0
+        else:
+            return size**exponent
+        return (size.masked_fill(steep, 1) ** exponent).masked_fill(steep, 0)
 
 
 @dataclass(frozen=True, kw_only=True)
-class CPTPreferences:
+class CPTPreferences(Parametric):
     """How gains, losses and their probabilities are felt.
 
     The defaults are Tversky and Kahneman's 1992 medians.
@@ -52,15 +56,17 @@ class CPTPreferences:
 
     gain_utility: Callable[[Tensor], Tensor] = field(default=PowerUtility(0.88))
     loss_utility: Callable[[Tensor], Tensor] = field(default=PowerUtility(0.88))
-    loss_aversion: float = 2.25
-    reference: float = 0.0
+    loss_aversion: Number = 2.25
+    reference: Number = 0.0
     gain_weight: Distortion = field(default=TverskyKahnemanWeight(0.61))
     loss_weight: Distortion = field(default=TverskyKahnemanWeight(0.69))
 
+    _RANGES = (Range("loss_aversion", at_least=0), Range("reference"))
+    _PARTS = ("gain_utility", "loss_utility", "gain_weight", "loss_weight")
+
     def __post_init__(self) -> None:
-        check_number("loss_aversion", self.loss_aversion, at_least=0)
-        check_number("reference", self.reference)
-        for name in ("gain_utility", "loss_utility", "gain_weight", "loss_weight"):
+        super().__post_init__()
+        for name in self._PARTS:
             check_distortion(name, getattr(self, name))
 
     @classmethod
@@ -69,7 +75,7 @@ class CPTPreferences:
         return cls(gain_weight=Identity(), loss_weight=Identity(), **options)
 
     @classmethod
-    def mean(cls, *, reference: float = 0.0) -> "CPTPreferences":
+    def mean(cls, *, reference: Number = 0.0) -> "CPTPreferences":
         """Linear utility and undistorted probabilities: the mean, less `reference`."""
         linear = replace(cls.expected_utility(), gain_utility=Identity(), loss_utility=Identity())
         return replace(linear, loss_aversion=1.0, reference=reference)
@@ -81,25 +87,26 @@ _DEFAULT = CPTPreferences()
 def resolve_preferences(preferences: CPTPreferences | None) -> CPTPreferences:
     if preferences is None:
         return _DEFAULT
-    check_type("preferences", preferences, CPTPreferences)
+    if not issubclass(kind_of(preferences), CPTPreferences):
+        check_type("preferences", preferences, CPTPreferences)
     return preferences
 
 
 def _felt(utility: Callable[[Tensor], Tensor], size: Tensor, other_side: Tensor) -> Tensor:
     # A caller's utility may have an infinite slope at zero; that gradient is dropped.
-    if not isinstance(utility, (Identity, PowerUtility)):
+    if not issubclass(kind_of(utility), (Identity, PowerUtility)):
         other_side = other_side | (size == 0)
     return utility(size.masked_fill(other_side, 1)).masked_fill(other_side, 0)
 
 
 def _utilities(outcomes: Tensor, preferences: CPTPreferences) -> tuple[Tensor, Tensor, Tensor]:
     """Which outcomes are losses, the utility of the gains, and the disutility of the losses."""
-    change = outcomes - preferences.reference
+    change = outcomes - beside(preferences.reference, outcomes)
     is_loss = change < 0
 
     gains = _felt(preferences.gain_utility, change, is_loss)
-    losses = preferences.loss_aversion * _felt(preferences.loss_utility, -change, ~is_loss)
-    return is_loss, gains, losses
+    losses = _felt(preferences.loss_utility, -change, ~is_loss)
+    return is_loss, gains, beside(preferences.loss_aversion, outcomes) * losses
 
 
 def cpt_value(batch: Batch, preferences: CPTPreferences) -> Tensor:

@@ -86,7 +86,7 @@ class Ranking(NamedTuple):
         steps = torch.arange(values.shape[-1] + 1, dtype=wide, device=values.device)
         if self.mass is None:
             weights = self.weights(distortion)
-            count, above, upper, lower = steps[-1], steps[1:-1], weights[:-1], weights[1:]
+            count, above, upper, lower = steps[-1], steps[1:-1], weights[..., :-1], weights[..., 1:]
         else:
             # A masked sample only splits a gap in two.
             seen = self.mass.cumsum(-1)

@@ -5,14 +5,24 @@ import warnings
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchrisk._checks import check_type
-from torchrisk._device import at_least_float32, is_eager, wide_dtype
+from torchrisk._device import at_least_float32, is_eager, on_host, wide_dtype
 from torchrisk._distributed import gather_optional
-from torchrisk.functional._batch import Batch, Dim, check_inputs, flatten, make_batch, restore_dims
+from torchrisk.functional._batch import (
+    Batch,
+    Dim,
+    check_inputs,
+    flatten,
+    kept_shape,
+    make_batch,
+    restore_dims,
+)
+from torchrisk.functional._parameters import Number, broadcast, may_learn, parameters_of
 from torchrisk.functional._ranking import rank
 from torchrisk.nn._collapse import CollapseWatch
+from torchrisk.nn._registered import ParametricModule, describe
 from torchrisk.nn._watch import Watch
 
 
@@ -29,10 +39,13 @@ def refuse_recomputation(name: str) -> None:
         )
 
 
-class RiskLoss(nn.Module):
+class RiskLoss(ParametricModule):
     """Base class of the risk losses. Each returns a number to minimise.
 
     For a measure of your own, subclass it and write `measure`.
+
+    A loss's numbers, such as its `tail`, may be tensors, and so may those of its distortion or
+    preferences. They broadcast against the result, and an `nn.Parameter` among them is registered.
 
     Args:
         maximize: Whether the samples are rewards rather than losses.
@@ -75,14 +88,23 @@ class RiskLoss(nn.Module):
 
         It is 1 for the mean, and None where no tail is singled out, as for the entropic risk.
         Trainers log at this level and size their batches by it. A subclass declares its own by
-        setting `self.tail`.
+        setting `self.tail`. Of a tensor of tails it is the narrowest.
 
         Examples:
             >>> from torchrisk import SpectralRiskLoss, functional
             >>> SpectralRiskLoss(functional.CVaRDistortion(0.1)).tail_mass
             0.1
         """
+        tail = self._declared_tail()
+        return float(tail.detach().min()) if isinstance(tail, Tensor) else tail
+
+    def _declared_tail(self) -> Number | None:
         return getattr(self, "tail", None)
+
+    def _tail_if_free(self) -> float | None:
+        """`tail_mass` for use within a call, where a tensor is not read back from its device."""
+        tail = self._declared_tail()
+        return None if isinstance(tail, Tensor) and not on_host(tail) else self.tail_mass
 
     def measure(self, losses: Tensor, probabilities: Tensor) -> Tensor:
         """The risk of the distributions along the last dimension, which it removes.
@@ -147,6 +169,11 @@ class RiskLoss(nn.Module):
             log_ratio = None if log_ratio is None else log_ratio.detach()
 
         batch = make_batch("samples", values, weights, log_ratio, dim)
+        kept = kept_shape(samples, self.dim) if self.keepdim else None
+        batch = broadcast(batch, parameters_of(self), kept)
+        if log_prob is not None and log_prob.shape != batch.samples.shape:
+            log_prob = log_prob if kept is None else log_prob.reshape(*kept, -1)
+            log_prob = log_prob.expand_as(batch.samples)
         risk = self._reduce(batch, log_prob, weights)
         if self._collapse.concerns(samples) and self._is_learning() and self._can_collapse():
             self._collapse.observe(batch, risk, type(self).__name__)
@@ -189,7 +216,7 @@ class RiskLoss(nn.Module):
         return self.training and torch.is_grad_enabled() and not self._only_looking
 
     def _can_collapse(self) -> bool:
-        return not self.maximize and self.tail_mass != 1
+        return not self.maximize and self._tail_if_free() != 1
 
     def _check_log_prob(self, samples: Tensor, log_prob: Tensor) -> None:
         advice = (
@@ -251,7 +278,7 @@ class RiskLoss(nn.Module):
         if exact is None:
             term = self._plug_in_term(batch, score)
         else:
-            term = (exact * score).sum(-1)
+            term = (exact.detach() * score).sum(-1)
             if isinstance(even, Tensor):
                 term = torch.where(even, term, self._plug_in_term(batch, score))
         return risk + torch.where(risk.isfinite(), term, 0).to(risk.dtype)
@@ -267,7 +294,7 @@ class RiskLoss(nn.Module):
     def _plug_in_term(self, batch: Batch, score: Tensor) -> Tensor:
         influence = self._influence(batch)
         if influence is not None:
-            return (influence * score).sum(-1)
+            return (influence.detach() * score).sum(-1)
         # Let each sample's mass follow its probability.
         weights, log_ratio = batch.weights, batch.log_ratio
         score = score.to(wide_dtype(score.device))
@@ -281,6 +308,9 @@ class RiskLoss(nn.Module):
                 f"{type(self).__name__}.measure must be differentiable in probabilities to give "
                 "log_prob a gradient"
             )
+        if may_learn(self):
+            # The risk itself has given its parameters their gradient, which must not count twice.
+            risk = risk - self._risk(batch)
         return risk - risk.detach()
 
     def _warn_if_thin(self, batch: Batch, tail: float, remedy: str) -> None:
@@ -291,9 +321,9 @@ class RiskLoss(nn.Module):
             # Unequal weights may be a lottery's exact chances, which are no sample at all.
             if not is_eager(batch.weights) or (even := batch.even()) is False:
                 return
-            counts = batch.count.squeeze(-1)
-            counted = counts > 0 if even is True else (counts > 0) & even
-            fewest = self._fewest.add(counts.float().masked_fill(~counted, math.inf).min())
+            counts = batch.count.squeeze(-1) if even is True else batch.count.squeeze(-1) * even
+            # Rows with nothing to count are left out.
+            fewest = self._fewest.add(torch.threshold(counts.float(), 0, math.inf).min())
             size = math.inf if fewest is None else fewest[0]
         if tail * size < 1 - 1e-9:
             self._warned = True
@@ -307,6 +337,4 @@ class RiskLoss(nn.Module):
 
     def extra_repr(self) -> str:
         levels = ("tail", "trim", "aversion", "radius", "distortion", "memory")
-        names = (*levels, "maximize", "dim", "keepdim", "sync_dist")
-        shown = {name: getattr(self, name, None) for name in names}
-        return ", ".join(f"{k}={v!r}" for k, v in shown.items() if v is not None and v is not False)
+        return describe(self, [*levels, "maximize", "dim", "keepdim", "sync_dist"])

@@ -4,14 +4,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchrisk._checks import check_number
 from torchrisk._device import wide_dtype
 from torchrisk.functional._batch import Dim
+from torchrisk.functional._parameters import Number, Range, beside
 from torchrisk.nn._base import RiskLoss
+
+_RADIUS = Range("radius", at_least=0)
 
 
 @torch.no_grad()
-def _support(losses: Tensor, probabilities: Tensor, bound: float) -> Tensor:
+def _support(losses: Tensor, probabilities: Tensor, bound: Number) -> Tensor:
     """Which losses lie above the eta that minimises `eta + sqrt(bound * E[(loss - eta)+ ** 2])`."""
     ranked, order = losses.sort(descending=True)
     gaps = -ranked.diff().nan_to_num(0, neginf=-torch.inf)
@@ -38,9 +40,12 @@ class ChiSquareLoss(RiskLoss):
         tensor(2.5000)
     """
 
+    radius: Number
+    _RANGES = (_RADIUS,)
+
     def __init__(
         self,
-        radius: float = 1.0,
+        radius: Number = 1.0,
         *,
         maximize: bool = False,
         dim: Dim = None,
@@ -48,20 +53,21 @@ class ChiSquareLoss(RiskLoss):
         sync_dist: bool = False,
     ) -> None:
         super().__init__(maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist)
-        self.radius = check_number("radius", radius, at_least=0)
+        self._hold("radius", _RADIUS.check(radius))
 
     def measure(self, losses: Tensor, probabilities: Tensor) -> Tensor:
-        wide, bound = wide_dtype(losses.device), 1 + 2 * self.radius
+        wide = wide_dtype(losses.device)
         values, mass = losses.to(wide), probabilities.to(wide)
-        mass = mass / mass.sum(-1, keepdim=True)
+        radius = beside(self.radius, values)
+        bound, mass = 1 + 2 * radius, mass / mass.sum(-1, keepdim=True)
         # Once the support is known, the risk has a closed form in its mean and its variance.
         outside = ~_support(values, mass, bound) | (mass == 0)
         worst = values.detach().amax(-1, keepdim=True).nan_to_num(0, 0, 0)
         offsets, mass = (values - worst).masked_fill(outside, 0), mass.masked_fill(outside, 0)
-        total = mass.sum(-1)
-        mean = (mass * offsets).sum(-1) / total
-        variance = (mass * (offsets - mean.unsqueeze(-1)).square()).sum(-1) / total
+        total = mass.sum(-1, keepdim=True)
+        mean = (mass * offsets).sum(-1, keepdim=True) / total
+        variance = (mass * (offsets - mean).square()).sum(-1, keepdim=True) / total
         excess = variance * (bound * total - 1)
-        flat = ~(excess > 0) | (self.radius == 0)
+        flat = ~(excess > 0) | (radius == 0)
         premium = excess.masked_fill(flat, 1).sqrt().masked_fill(flat, 0)
-        return (worst.squeeze(-1) + mean + premium).to(losses.dtype)
+        return (worst + mean + premium).squeeze(-1).to(losses.dtype)

@@ -1,26 +1,36 @@
 """The loss modules. `RiskLoss` documents the call and the keywords that they share."""
 
 import warnings
-from collections.abc import Callable
-from typing import Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchrisk._checks import check_number, check_tail, warn_if_confidence_level
-from torchrisk._device import at_least_float32, is_eager, on_host, without_narrowing
+from torchrisk._checks import warn_if_confidence_level
+from torchrisk._device import at_least_float32, is_eager, on_host
 from torchrisk._distributed import mean_over_processes
 from torchrisk.functional import _exponential, _preferences, _tail
 from torchrisk.functional._batch import Batch, Dim
 from torchrisk.functional._distortions import (
+    TRIM,
     CVaRDistortion,
     Distortion,
     TrimmedCVaRDistortion,
     check_distortion,
+    trimming,
+)
+from torchrisk.functional._parameters import (
+    AVERSION,
+    TAIL,
+    Number,
+    Parameters,
+    beside,
+    kind_of,
 )
 from torchrisk.functional._preferences import CPTPreferences
 from torchrisk.nn._base import RiskLoss
 from torchrisk.nn._memory import RankedLoss, ample_memory
+from torchrisk.nn._registered import Registered
 from torchrisk.nn._watch import Watch
 
 # A learnt threshold is judged over this many steps, and this many samples that belong beyond it.
@@ -28,16 +38,15 @@ _LAG_STEPS, _LAG_SAMPLES = 200, 100
 _LAG_FACTOR = 3
 
 
-def _excess_advantage(batch: Batch, threshold: Tensor, tail: float) -> Tensor:
+def _excess_advantage(batch: Batch, threshold: Tensor, tail: Number) -> Tensor:
     mass = 1 / batch.values.shape[-1] if batch.mass is None else batch.mass
-    return (batch.values - threshold).clamp(min=0) * mass / tail
+    return (batch.values - threshold).clamp(min=0) * mass / beside(tail, batch.values)
 
 
 class MeanLoss(RiskLoss):
     """The plain mean. With `log_prob` it is REINFORCE with the leave-one-out baseline."""
 
-    @property
-    def tail_mass(self) -> float:
+    def _declared_tail(self) -> float:
         return 1.0
 
     def _risk(self, batch: Batch) -> Tensor:
@@ -54,9 +63,12 @@ class MeanLoss(RiskLoss):
 
 
 class _TailLoss(RiskLoss):
+    tail: Number
+    _RANGES = (TAIL,)
+
     def __init__(
         self,
-        tail: float,
+        tail: Number,
         *,
         maximize: bool = False,
         dim: Dim = None,
@@ -64,8 +76,8 @@ class _TailLoss(RiskLoss):
         sync_dist: bool = False,
     ) -> None:
         super().__init__(maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist)
-        self.tail = check_tail(tail)
-        warn_if_confidence_level(self, self.tail_mass)
+        self._hold("tail", TAIL.check(tail))
+        warn_if_confidence_level(self, self._tail_if_free())
 
 
 class CVaRLoss(RankedLoss):
@@ -81,9 +93,12 @@ class CVaRLoss(RankedLoss):
         tensor(3.5000)
     """
 
+    tail: Number
+    _RANGES = (TAIL,)
+
     def __init__(
         self,
-        tail: float,
+        tail: Number,
         *,
         memory: int | None = None,
         maximize: bool = False,
@@ -94,8 +109,8 @@ class CVaRLoss(RankedLoss):
         super().__init__(
             memory=memory, maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist
         )
-        self.tail = check_tail(tail)
-        warn_if_confidence_level(self, self.tail_mass)
+        self._hold("tail", TAIL.check(tail))
+        warn_if_confidence_level(self, self._tail_if_free())
 
     def _distortion(self) -> Distortion:
         return CVaRDistortion(self.tail)
@@ -128,7 +143,7 @@ class GCVaRLoss(CVaRLoss):
 
     def __init__(
         self,
-        tail: float,
+        tail: Number,
         *,
         maximize: bool,
         unbiased: bool = True,
@@ -170,7 +185,8 @@ class GCVaRLoss(CVaRLoss):
         # Past this point no sample is left outside the tail to serve as a baseline. Up to a tail
         # of a half that takes a lone sample, whose advantage is zero either way.
         crowded = count > batch.count - 1
-        if self.tail <= 0.5 or (on_host(crowded) and not crowded.any()):
+        narrow_tail = not isinstance(self.tail, Tensor) and self.tail <= 0.5
+        if narrow_tail or (on_host(crowded) and not crowded.any()):
             return advantage
         return torch.where(crowded, super()._unbiased_advantage(batch), advantage)
 
@@ -183,16 +199,17 @@ class RockafellarUryasevLoss(_TailLoss):
     threshold must keep up with the losses, and a warning says when it does not.
 
     Attributes:
-        threshold: One learnable number, on the scale of losses (negated rewards under
-            `maximize`). The first finite training batch sets it to that batch's VaR. It stays in
-            single precision when the module is cast to half.
+        threshold: One learnable number for each tail, on the scale of losses (negated rewards under
+            `maximize`). The first finite training batch sets it to that batch's VaR, or to its
+            second worst loss if that is less. It stays in single precision when the module is cast
+            to half, and follows the samples to their device.
     """
 
     initialized: Tensor
 
     def __init__(
         self,
-        tail: float,
+        tail: Number,
         *,
         maximize: bool = False,
         dim: Dim = None,
@@ -200,51 +217,64 @@ class RockafellarUryasevLoss(_TailLoss):
         sync_dist: bool = False,
     ) -> None:
         super().__init__(tail, maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist)
-        self.threshold = nn.Parameter(at_least_float32(torch.zeros(())))
+        self.threshold = nn.Parameter(at_least_float32(torch.zeros(getattr(tail, "shape", ()))))
         self.register_buffer("initialized", torch.zeros((), dtype=torch.bool))
 
     def _start_watches(self) -> None:
         super()._start_watches()
         self._lag = Watch(_LAG_STEPS)
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # In half precision a small step rounds away, and the threshold sticks.
-        return super()._apply(without_narrowing(fn), recurse)
-
     def _start_at_value_at_risk(self, batch: Batch) -> None:
+        # A small batch has its worst loss as VaR, and the threshold would stick at a wild one.
+        second = _tail.nth_worst_unmasked(batch, torch.full_like(batch.count, 2), self.tail)
+        start = _tail.threshold(batch, self.tail).minimum(second)
+        start, shape = start.squeeze(-1), self.threshold.shape
+        known = ~start.isnan()
+        start = start.where(known, 0).sum_to_size(shape) / known.sum_to_size(shape)
         # Processes start alike, since DDP never reconciles parameters that differ.
-        start = mean_over_processes(_tail.threshold(batch, self.tail).nanmean())
-        keep = self.initialized | ~start.isfinite()
-        self.threshold.copy_(torch.where(keep, self.threshold, start))
-        self.initialized.logical_or_(start.isfinite())
+        start = mean_over_processes(start)
+        sound = start.isfinite().all()
+        self.threshold.copy_(torch.where(self.initialized | ~sound, self.threshold, start))
+        self.initialized.logical_or_(sound)
 
     def _risk(self, batch: Batch) -> Tensor:
+        if self.threshold.device != batch.samples.device:
+            with torch.inference_mode(False):
+                self.to(batch.samples.device)
         # Off the host the flag cannot be read, so the start is computed and masked on every call.
         pending = not (on_host(self.initialized) and self.initialized)
         if self.training and pending and not torch._C._are_functorch_transforms_active():
             with torch.no_grad():
                 self._start_at_value_at_risk(batch)
+        threshold = self._threshold()
         if self._is_learning() and is_eager(batch.samples) and not self._warned:
-            self._warn_if_lagging(batch.detach())
-        return self.threshold + batch.expect((batch.values - self.threshold).relu()) / self.tail
+            self._warn_if_lagging(batch.detach(), threshold)
+        excess = batch.expect((batch.values - threshold).relu()).unsqueeze(-1)
+        return (threshold + excess / beside(self.tail, excess)).squeeze(-1)
 
-    def _warn_if_lagging(self, batch: Batch) -> None:
-        self._lag.window = max(_LAG_STEPS, _LAG_SAMPLES / (self.tail * batch.samples.numel()))
+    def _threshold(self) -> Tensor:
+        return self.threshold.unsqueeze(-1) if self.threshold.ndim else self.threshold
+
+    def _warn_if_lagging(self, batch: Batch, threshold: Tensor) -> None:
+        tail = self.tail
+        if isinstance(tail, Tensor):
+            return
+        self._lag.window = max(_LAG_STEPS, _LAG_SAMPLES / (tail * batch.samples.numel()))
         # Samples that tie with the threshold may be counted on either side of it.
-        sides = torch.stack([batch.values > self.threshold, batch.values >= self.threshold])
+        sides = torch.stack([batch.values > threshold, batch.values >= threshold])
         shares = self._lag.add(batch.expect(sides.float()).reshape(2, -1).mean(1))
-        if shares and (shares[0] > self.tail * _LAG_FACTOR or shares[1] < self.tail / _LAG_FACTOR):
+        if shares and (shares[0] > tail * _LAG_FACTOR or shares[1] < tail / _LAG_FACTOR):
             self._warned = True
             warnings.warn(
                 f"The threshold of RockafellarUryasevLoss is not keeping up: {shares[0]:.2%} of "
-                f"recent samples lay beyond it, where tail={self.tail:g} should. Use "
-                f"CVaRLoss({self.tail:g}, memory={ample_memory(self.tail)}), which has nothing to "
+                f"recent samples lay beyond it, where tail={tail:g} should. Use "
+                f"CVaRLoss({tail:g}, memory={ample_memory(tail)}), which has nothing to "
                 "tune, or give the threshold to the optimizer with a rate on the losses' scale.",
                 stacklevel=2,
             )
 
     def _influence(self, batch: Batch) -> Tensor:
-        return _excess_advantage(batch, self.threshold.detach(), self.tail)
+        return _excess_advantage(batch, self._threshold(), self.tail)
 
 
 class SpectralRiskLoss(RankedLoss):
@@ -254,6 +284,9 @@ class SpectralRiskLoss(RankedLoss):
         distortion: Maps `P(loss > x)` to a weight.
         memory: As for `CVaRLoss`.
     """
+
+    distortion: Distortion
+    _PARTS = ("distortion",)
 
     def __init__(
         self,
@@ -269,12 +302,11 @@ class SpectralRiskLoss(RankedLoss):
             memory=memory, maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist
         )
         check_distortion("distortion", distortion)
-        self.distortion = distortion
-        if not isinstance(distortion, TrimmedCVaRDistortion):
-            warn_if_confidence_level(self, self.tail_mass)
+        self._hold("distortion", distortion)
+        if kind_of(distortion) is not TrimmedCVaRDistortion:
+            warn_if_confidence_level(self, self._tail_if_free())
 
-    @property
-    def tail_mass(self) -> float | None:
+    def _declared_tail(self) -> Number | None:
         return getattr(self.distortion, "tail", None)
 
     def _distortion(self) -> Distortion:
@@ -294,10 +326,14 @@ class TrimmedCVaRLoss(RankedLoss):
         tensor(3.5000)
     """
 
+    tail: Number
+    trim: Number
+    _RANGES = (TAIL, TRIM)
+
     def __init__(
         self,
-        tail: float,
-        trim: float,
+        tail: Number,
+        trim: Number,
         *,
         memory: int | None = None,
         maximize: bool = False,
@@ -308,8 +344,12 @@ class TrimmedCVaRLoss(RankedLoss):
         super().__init__(
             memory=memory, maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist
         )
-        self.tail = check_tail(tail)
-        self.trim = check_number("trim", trim, at_least=0, below=self.tail)
+        self._hold("tail", TAIL.check(tail))
+        self._hold("trim", TRIM.check(trim))
+        self._distortion()  # It refuses a trim that leaves nothing.
+
+    def _own_parameters(self) -> Parameters:
+        return trimming(self.tail, self.trim)
 
     def _distortion(self) -> Distortion:
         return TrimmedCVaRDistortion(self.tail, self.trim)
@@ -322,6 +362,9 @@ class CPTLoss(RiskLoss):
     preferences' `reference` applies to those.
     """
 
+    preferences: CPTPreferences
+    _PARTS = ("preferences",)
+
     def __init__(
         self,
         preferences: CPTPreferences | None = None,
@@ -332,7 +375,22 @@ class CPTLoss(RiskLoss):
         sync_dist: bool = False,
     ) -> None:
         super().__init__(maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist)
-        self.preferences = _preferences.resolve_preferences(preferences)
+        self._hold("preferences", _preferences.resolve_preferences(preferences))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._hold("preferences", self.preferences)  # Before format 3, modules in them were not.
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # Nor were they saved, so an older state leaves them as they are.
+        stem = prefix + "preferences."
+        if isinstance(self.preferences, Registered) and not any(
+            key.startswith(stem) for key in state_dict
+        ):
+            for name, part in self.preferences.named_children():
+                if not isinstance(part, Registered):
+                    part.state_dict(destination=state_dict, prefix=f"{stem}{name}.")
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def _risk(self, batch: Batch) -> Tensor:
         return -_preferences.cpt_value(batch.negated(), self.preferences)
@@ -344,9 +402,12 @@ class CPTLoss(RiskLoss):
 class EntropicRiskLoss(RiskLoss):
     """See [`entropic_risk`][torchrisk.functional.entropic_risk]."""
 
+    aversion: Number
+    _RANGES = (AVERSION,)
+
     def __init__(
         self,
-        aversion: float,
+        aversion: Number,
         *,
         maximize: bool = False,
         dim: Dim = None,
@@ -354,7 +415,7 @@ class EntropicRiskLoss(RiskLoss):
         sync_dist: bool = False,
     ) -> None:
         super().__init__(maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist)
-        self.aversion = check_number("aversion", aversion, above=0)
+        self._hold("aversion", AVERSION.check(aversion))
 
     def _risk(self, batch: Batch) -> Tensor:
         return _exponential.entropic_risk(batch, self.aversion)
@@ -370,7 +431,8 @@ class EVaRLoss(_TailLoss):
     """
 
     def _reduce(self, batch: Batch, log_prob: Tensor | None, weights: Tensor | None) -> Tensor:
-        self._warn_if_thin(batch, self.tail, "")
+        if (tail := self._tail_if_free()) is not None:
+            self._warn_if_thin(batch, tail, "")
         return super()._reduce(batch, log_prob, weights)
 
     def _risk(self, batch: Batch) -> Tensor:

@@ -10,9 +10,11 @@ if TYPE_CHECKING:
         ChiSquareLoss,
         CollapseWarning,
         CPTLoss,
+        CVaRForecastLoss,
         CVaRLoss,
         EntropicRiskLoss,
         EVaRLoss,
+        ForecastHead,
         GCVaRLoss,
         MeanLoss,
         RiskAverse,
@@ -22,17 +24,20 @@ if TYPE_CHECKING:
         SpectralRiskLoss,
         ThinTailWarning,
         TrimmedCVaRLoss,
+        VaRForecastLoss,
         WorstGroupLoss,
     )
 
 __version__ = "0.1.0"
 __all__ = [
     "CPTLoss",
+    "CVaRForecastLoss",
     "CVaRLoss",
     "ChiSquareLoss",
     "CollapseWarning",
     "EVaRLoss",
     "EntropicRiskLoss",
+    "ForecastHead",
     "GCVaRLoss",
     "MeanLoss",
     "RiskAverse",
@@ -42,6 +47,7 @@ __all__ = [
     "SpectralRiskLoss",
     "ThinTailWarning",
     "TrimmedCVaRLoss",
+    "VaRForecastLoss",
     "WorstGroupLoss",
 ]
 _SUBPACKAGES = (

@@ -12,6 +12,7 @@ from torchrisk.functional._distortions import (
     TverskyKahnemanWeight,
     WangDistortion,
 )
+from torchrisk.functional._drawdown import drawdown
 from torchrisk.functional._measures import (
     cpt_value,
     cvar,
@@ -38,6 +39,7 @@ __all__ = [
     "cpt_sample_size",
     "cpt_value",
     "cvar",
+    "drawdown",
     "entropic_risk",
     "evar",
     "spectral_risk",

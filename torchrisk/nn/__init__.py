@@ -4,6 +4,7 @@ from torchrisk.nn._base import RiskLoss, ThinTailWarning
 from torchrisk.nn._chi_square import ChiSquareLoss
 from torchrisk.nn._collapse import CollapseWarning
 from torchrisk.nn._constraint import RiskConstraint
+from torchrisk.nn._forecast import CVaRForecastLoss, ForecastHead, VaRForecastLoss
 from torchrisk.nn._losses import (
     CPTLoss,
     CVaRLoss,
@@ -20,11 +21,13 @@ from torchrisk.nn._worst_group import WorstGroupLoss
 
 __all__ = [
     "CPTLoss",
+    "CVaRForecastLoss",
     "CVaRLoss",
     "ChiSquareLoss",
     "CollapseWarning",
     "EVaRLoss",
     "EntropicRiskLoss",
+    "ForecastHead",
     "GCVaRLoss",
     "MeanLoss",
     "RiskAverse",
@@ -34,5 +37,6 @@ __all__ = [
     "SpectralRiskLoss",
     "ThinTailWarning",
     "TrimmedCVaRLoss",
+    "VaRForecastLoss",
     "WorstGroupLoss",
 ]

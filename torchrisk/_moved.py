@@ -23,6 +23,7 @@ _MOVED = {
     "torchrisk.optim._projection": ["torchrisk._projection"],
     "torchrisk.optim._schedules": ["torchrisk._schedules"],
     "torchrisk.policies._base": ["torchrisk.policies._distributions"],
+    "torchrisk.policies._network": ["torchrisk.policies._inputs", "torchrisk.policies._encoders"],
     "torchrisk.rollout._episodes": ["torchrisk.episodes._records"],
     "torchrisk.rollout._tilts": ["torchrisk.episodes._tilts"],
 }

@@ -215,9 +215,9 @@ def test_an_actor_plays_as_a_rollout_does(tmp_path):
 
     env = GymnasiumEnv(make, horizon=3)
     policy = env.make_policy()
-    for tensor in (*policy.parameters(), policy.network.return_pace.gain):
+    for tensor in (*policy.parameters(), policy.network.return_state.gain):
         tensor.detach().normal_(std=0.2)
-    policy.network.cost_pace.gain.fill_(1)
+    policy.network.cost_state.gain.fill_(1)
     played = rollout(env, policy, 1, greedy=True, record=True).trajectories
     policy.save(tmp_path / "policy.pt")
 

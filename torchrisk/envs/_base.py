@@ -109,12 +109,15 @@ class Env(nn.Module):
         """Play whole episodes in a faster way of your own, or return None to be stepped."""
         return None
 
-    def make_policy(self) -> Policy:
+    def make_policy(self, **options: Any) -> Policy:
         """A fitting untrained policy, by default a `NetworkPolicy`.
 
         It reads the actions from `action_mask` or from an attribute: `num_actions`, or
         `action_bounds` for real actions. With an attribute `num_states`, observations are indices.
         With `ordered_actions = True`, the actions are levels of one quantity.
+
+        Args:
+            **options: Further arguments of `NetworkPolicy`, such as `hidden` or `clock`.
         """
         names = ("num_actions", "action_bounds")
         actions: dict[str, Any] = {name: getattr(self, name, None) for name in names}
@@ -127,8 +130,8 @@ class Env(nn.Module):
                 )
             *choices, count = mask.shape[1:]
             actions["num_actions"] = [count] * choices[0] if choices else count
-        ordered = getattr(self, "ordered_actions", False)
-        return NetworkPolicy(**self._layout(), **actions, ordered=ordered).to(self._anchor)
+        actions["ordered"] = getattr(self, "ordered_actions", False)
+        return NetworkPolicy(**{**self._layout(), **actions, **options}).to(self._anchor)
 
     def _first_observation(self) -> Tensor:
         return self.observe(self.reset(Noise(1, seed=0, device=self.device)))

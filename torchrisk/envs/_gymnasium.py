@@ -156,9 +156,11 @@ class GymnasiumEnv(Env):
     def _layout(self) -> dict[str, Any]:
         return {**self._spaces.layout(), "horizon": self.horizon}
 
-    def make_policy(self) -> NetworkPolicy:
+    def make_policy(self, **options: Any) -> NetworkPolicy:
         """An untrained `NetworkPolicy` for the spaces, convolutional if observations are images."""
-        return NetworkPolicy(**self._layout(), **self._spaces.choices()).to(self._anchor)
+        return NetworkPolicy(**{**self._layout(), **self._spaces.choices(), **options}).to(
+            self._anchor
+        )
 
     def check_policy(self, policy: Policy) -> None:
         if policy not in self._shapes:

@@ -2,6 +2,7 @@
 
 from torchrisk.policies._base import Policy
 from torchrisk.policies._distributions import ActionDistribution
+from torchrisk.policies._export import ActionModule
 from torchrisk.policies._network_policy import NetworkPolicy
 from torchrisk.policies._policies import (
     CategoricalPolicy,
@@ -13,6 +14,7 @@ from torchrisk.policies._policies import (
 
 __all__ = [
     "ActionDistribution",
+    "ActionModule",
     "CategoricalPolicy",
     "GaussianPolicy",
     "LinearSoftmaxPolicy",

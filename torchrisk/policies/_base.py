@@ -8,8 +8,8 @@ from torchrisk.policies._distributions import ActionDistribution, Categorical
 class Policy(nn.Module):
     """Base class of policies. Subclass it and write `forward`.
 
-    `forward` must be a deterministic function of its inputs and parameters, with no dropout or
-    batch statistics, since log-probabilities are recomputed in the backward pass.
+    `forward` must be a deterministic function of its inputs and parameters, with no dropout,
+    batch statistics or hidden state, since log-probabilities are recomputed in the backward pass.
 
     Attributes:
         default_lr: The Adam learning rate that trainers use unless given one.
@@ -27,6 +27,10 @@ class Policy(nn.Module):
     def action_distribution(self, output: Tensor, mask: Tensor | None) -> ActionDistribution:
         """The distribution that `forward`'s output stands for. Override it for your own."""
         return self._distribution(output, mask)
+
+    def _inputs_read(self) -> tuple[str, ...]:
+        """The arguments after the observation on which `forward` may depend."""
+        return ("return_so_far", "cost_so_far", "step")[: 3 if self.sees_progress else 1]
 
     # Subclasses written against format 1 override this name.
     def _distribution(self, output: Tensor, mask: Tensor | None) -> ActionDistribution:

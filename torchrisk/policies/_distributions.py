@@ -9,10 +9,12 @@ from torch import Tensor
 from torchrisk._device import at_least_float32
 from torchrisk._random import Noise
 
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
 
 def per_episode(terms: Tensor) -> Tensor:
     """Sum over everything but the first dimension."""
-    return terms if terms.ndim == 1 else terms.flatten(1).sum(1)
+    return terms.flatten() if math.prod(terms.shape[1:]) == 1 else terms.flatten(1).sum(1)
 
 
 class ActionDistribution(Protocol):
@@ -73,31 +75,39 @@ class Gaussian:
 
     def log_prob(self, action: Tensor) -> Tensor:
         standard = (action - self.mean) * torch.exp(-self.log_std)
-        return -per_episode(standard.square() / 2 + self.log_std + math.log(2 * math.pi) / 2)
+        return -per_episode(standard.square() / 2 + self.log_std + _LOG_ROOT_TWO_PI)
 
     def entropy(self) -> Tensor:
         return per_episode(self.log_std + math.log(2 * math.pi * math.e) / 2)
+
+
+def bounded_units(bounds: Tensor) -> Tensor:
+    """The middle and half the width of `[2, action_size]` bounds; 0 and 1 where they have none."""
+    low, high = bounds
+    middle, half = (low + high) / 2, (high - low) / 2
+    return torch.stack(
+        [middle.nan_to_num(0, 0, 0), half.nan_to_num(posinf=1).masked_fill(half == 0, 1)]
+    )
 
 
 class ClippedGaussian(Gaussian):
     """A normal in units where `[2, action_size]` bounds are -1 and 1, clipped to those bounds.
 
     An action at a bound has the probability of everything beyond it. A dimension with an infinite
-    bound keeps its own units.
+    bound keeps its own units. `units` spares computing `bounded_units(bounds)`.
     """
 
-    def __init__(self, output: Tensor, bounds: Tensor) -> None:
+    def __init__(self, output: Tensor, bounds: Tensor, units: Tensor | None = None) -> None:
         super().__init__(output)
-        self.low, self.high = bounds
-        middle, half = (self.low + self.high) / 2, (self.high - self.low) / 2
-        self.middle = middle.nan_to_num(0, 0, 0)
-        self.half = half.nan_to_num(posinf=1).masked_fill(half == 0, 1)
+        self.low, self.high = bounds.unbind()
+        self.middle, self.half = (bounded_units(bounds) if units is None else units).unbind()
 
     def _action(self, standard: Tensor) -> Tensor:
-        return (self.middle + self.half * standard).clamp(self.low, self.high)
+        return torch.addcmul(self.middle, self.half, standard).clamp(self.low, self.high)
 
     def sample(self, noise: Noise) -> Tensor:
-        return self._action(super().sample(noise))
+        normal = noise.normal(*self.mean.shape[1:])
+        return self._action(torch.addcmul(self.mean, self.log_std.exp(), normal))
 
     def mode(self) -> Tensor:
         return self._action(self.mean)
@@ -108,16 +118,20 @@ class ClippedGaussian(Gaussian):
         Otherwise a policy escapes a floor on its entropy by moving out there, where it always
         takes the bound and has no gradient to return by.
         """
-        mean = self.middle + self.half * self.mean
-        beyond = (mean - mean.clamp(self.low, self.high)) / self.half * torch.exp(-self.log_std)
-        return super().entropy() - per_episode(beyond.square().log1p() + beyond.abs().tanh())
+        mean = torch.addcmul(self.middle, self.half, self.mean)
+        beyond = (mean - mean.clamp(self.low, self.high)).abs() / (self.half * self.log_std.exp())
+        terms = self.log_std - beyond.square().log1p() - beyond.tanh()
+        return per_episode(terms + (_LOG_ROOT_TWO_PI + 0.5))
 
     def log_prob(self, action: Tensor) -> Tensor:
-        standard = ((action - self.middle) / self.half - self.mean) * torch.exp(-self.log_std)
-        inside = -standard.square() / 2 - self.log_std - math.log(2 * math.pi) / 2
-        side = (action <= self.low).to(standard.dtype) - (action >= self.high).to(standard.dtype)
-        beyond = torch.special.log_ndtr(side * standard)
-        return per_episode(torch.where((action > self.low) & (action < self.high), inside, beyond))
+        # How many deviations the mean lies above the action.
+        standard = torch.addcdiv(self.mean, self.middle - action, self.half) / self.log_std.exp()
+        inside = torch.addcmul(-_LOG_ROOT_TWO_PI - self.log_std, standard, standard, value=-0.5)
+        at_low, at_high = action <= self.low, action >= self.high
+        side = at_high.to(standard.dtype) - at_low.to(standard.dtype)
+        return per_episode(
+            torch.where(at_low | at_high, torch.special.log_ndtr(side * standard), inside)
+        )
 
 
 class _Checked:

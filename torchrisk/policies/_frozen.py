@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchrisk.policies._network import MOST_DEVIATIONS, RAMP_SLOPE, Network
+from torchrisk.policies._inputs import MOST_DEVIATIONS
+from torchrisk.policies._network import COST_COLUMNS, RAMP_SLOPE, RETURN_COLUMNS, Network
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -19,15 +20,13 @@ class FrozenNetwork:
 
     @staticmethod
     def supports(network: Network) -> bool:
-        flat = network.indexed or len(network.shape) == 1
+        flat = network.indexed or (len(network.shape) == 1 and network.parts is None)
         return flat and network.clock.is_cpu and network.clock.dtype == torch.float32
 
     @torch.no_grad()
     def __init__(self, network: Network) -> None:
-        low, high, on_target = network.ramps
-        of_paces, of_ramps, of_clock = network.progress.weight.T.split([2, 2 * len(low), 2])
-        of_ramps = of_ramps.unflatten(0, (2, -1))
-        by_step = network.clock @ of_clock + network.progress.bias
+        progress, first = network.progress, network.head[1].get_parameter("weight")
+        by_step = first.new_zeros(len(network.clock), first.shape[1])
         self.table = None
         if isinstance(network.encoder, nn.Sequential):
             standardizer, layer = network.encoder.children()
@@ -36,15 +35,19 @@ class FrozenNetwork:
             by_step += layer.get_parameter("bias")
         else:
             self.table = _array(network.encoder.get_parameter("weight"))
-        # The pace itself is one more ramp, with no ends.
-        self.slopes = np.array([1] + [RAMP_SLOPE] * len(low), dtype=np.float32)
-        self.low, self.high = np.insert(_array(low), 0, -np.inf), np.insert(_array(high), 0, np.inf)
-        self.paces = []
-        for index, pace in enumerate((network.return_pace, network.cost_pace)):
-            if pace.gain:
-                by_step -= on_target @ of_ramps[index]
-                weight = torch.cat([of_paces[index, None], of_ramps[index]])
-                self.paces.append((index, _array(pace.par), float(pace.gain), _array(weight)))
+        # The total itself is one more ramp, with no ends.
+        self.offset, self.low, self.high = np.insert(
+            _array(network.ramps), 0, [0, -np.inf, np.inf], axis=1
+        )
+        self.slopes = np.array([1] + [RAMP_SLOPE] * network.ramps.shape[1], dtype=np.float32)
+        self.totals = []
+        if progress is not None:
+            by_step += network.clock @ progress.weight.T[-2:] + progress.bias
+            shown = (network.return_state, RETURN_COLUMNS), (network.cost_state, COST_COLUMNS)
+            for index, (state, columns) in enumerate(shown):
+                if state.gain:
+                    weight = _array(progress.weight.T[columns])
+                    self.totals.append((index, _array(state.break_even), float(state.gain), weight))
         self.by_step = _array(by_step)
         layers = [layer for layer in network.head if isinstance(layer, nn.Linear)]
         self.layers = [(_array(layer.weight.T), _array(layer.bias)) for layer in layers]
@@ -60,8 +63,9 @@ class FrozenNetwork:
         else:
             hidden = self.table[observation]
         hidden += self.by_step[step]
-        for index, par, gain, weight in self.paces:
-            ramps = np.arcsinh((totals[index, :, None] - par[step]) * gain) * self.slopes
+        for index, break_even, gain, weight in self.totals:
+            total = np.arcsinh((totals[index, :, None] - break_even[step]) * gain)
+            ramps = total * self.slopes + self.offset
             hidden += np.minimum(np.maximum(ramps, self.low), self.high) @ weight
         for weight, bias in self.layers:
             half = hidden / 2

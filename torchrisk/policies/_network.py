@@ -3,113 +3,39 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchrisk._device import wide_dtype
-from torchrisk._distributed import mean_over_processes
+from torchrisk.policies._encoders import encoded_shape, make_encoder, orthogonal_linear
+from torchrisk.policies._inputs import AugmentedState, rename
 
-MOST_DEVIATIONS = 8.0
-_SMALL_IMAGE = 8
 _RAMPS, _RAMP_HEIGHT, RAMP_SLOPE = 24, 1.5, 9.0
-
-
-class Pace(nn.Module):
-    """How far an episode's running total is ahead of a target, given what is usually still to come.
-
-    Attributes:
-        target: The total that training aims at.
-        par: For each step, the running total from which an average remainder ends on the target.
-        gain: One over the unit of totals. It is 0, which hides the total, until a trainer sets it.
-    """
-
-    target: Tensor
-    par: Tensor
-    gain: Tensor
-
-    def __init__(self, horizon: int) -> None:
-        super().__init__()
-        self.register_buffer("target", torch.zeros(()))
-        self.register_buffer("par", torch.zeros(horizon))
-        self.register_buffer("gain", torch.zeros(()))
-
-    def lead(self, so_far: Tensor, step: Tensor) -> Tensor:
-        return so_far - self.par[step]
-
-    def forward(self, so_far: Tensor, step: Tensor) -> Tensor:
-        return (self.lead(so_far, step) * self.gain).asinh()
-
-
-class Standardizer(nn.Module):
-    """Centres and scales by the moments of all observations so far. It starts as the identity."""
-
-    count: Tensor
-    mean: Tensor
-    variance: Tensor
-    gain: Tensor
-
-    def __init__(self, shape: Sequence[int]) -> None:
-        super().__init__()
-        self.register_buffer("count", torch.zeros((), dtype=torch.long))
-        self.register_buffer("mean", torch.zeros(tuple(shape)))
-        self.register_buffer("variance", torch.zeros(tuple(shape)))
-        self.register_buffer("gain", torch.ones(tuple(shape)))
-
-    def update(self, observations: Tensor) -> None:
-        """Take in the observations of every process."""
-        rows = observations.reshape(-1, *self.mean.shape).to(wide_dtype(self.mean.device))
-        count = mean_over_processes(rows.new_tensor(len(rows)))
-        mean = mean_over_processes(rows.sum(0)) / count
-        variance = mean_over_processes((rows - mean).square().sum(0)) / count
-        self.count += count.long()
-        share, shift = count / self.count, mean - self.mean
-        variance = share * variance + (1 - share) * (self.variance + share * shift.square())
-        self.mean += share * shift
-        self.variance.copy_(variance)
-        # What has never varied beyond rounding has no unit, and says nothing.
-        constant = self.variance <= (1e-6 * self.mean).square()
-        self.gain.copy_(self.variance.rsqrt().masked_fill(constant, 0))
-
-    def forward(self, observation: Tensor) -> Tensor:
-        standard = (observation - self.mean) * self.gain
-        return standard.clamp(-MOST_DEVIATIONS, MOST_DEVIATIONS)
-
-
-class _ChannelsFirst(nn.Module):
-    def forward(self, images: Tensor) -> Tensor:
-        return images.movedim(-1, 1)
-
-
-def _linear(inputs: int, outputs: int, gain: float) -> nn.Linear:
-    layer = nn.Linear(inputs, outputs)
-    nn.init.orthogonal_(layer.weight, gain)
-    nn.init.zeros_(layer.bias)
-    return layer
-
-
-def _image_encoder(shape: Sequence[int], width: int) -> nn.Sequential:
-    """Convolutions that halve the image until it is small. The shorter end holds the channels."""
-    channels_last = shape[-1] < shape[0]
-    channels, *sides = (shape[-1], *shape[:-1]) if channels_last else shape
-    layers: list[nn.Module] = [Standardizer(()), *([_ChannelsFirst()] if channels_last else [])]
-    for filters in itertools.chain([16], itertools.repeat(32)):
-        if max(sides) <= _SMALL_IMAGE:
-            break
-        layers += [nn.Conv2d(channels, filters, 3, stride=2, padding=1), nn.ReLU()]
-        channels, sides = filters, [(side + 1) // 2 for side in sides]
-    return nn.Sequential(*layers, nn.Flatten(), _linear(channels * math.prod(sides), width, 1.0))
+# The progress layer reads the two totals, the ramps of each, and then the clock.
+RETURN_COLUMNS = [0, *range(2, 2 + _RAMPS)]
+COST_COLUMNS = [1, *range(2 + _RAMPS, 2 + 2 * _RAMPS)]
+_COLUMNS = 2 * (_RAMPS + 1) + 2
+_FORMAT_2_NAMES = {"return_pace": "return_state", "cost_pace": "cost_state"}
 
 
 class Network(nn.Module):
-    """A network of the observation, the pace of the return and of the cost, and the time.
+    """A network of the observation, the augmented states of the return and the cost, and the time.
 
-    `FrozenNetwork` computes the same function, and must change with it.
+    `forward` is `from_features(*features(...))`, so that a trainer can compute once what has no
+    parameters. `FrozenNetwork` computes the same function, and must change with it.
+
+    Attributes:
+        parts: The shapes that a flat observation is cut into, each with an encoder, or None.
+        progress: The first layer of the totals and the time. A network without a clock has None.
     """
 
     encoder: nn.Module
+    progress: nn.Linear | None
+    parts: list[tuple[int, ...]] | None = None
     clock: Tensor
     ramps: Tensor
+    _without_cost: Tensor
 
     def __init__(
         self,
@@ -118,45 +44,146 @@ class Network(nn.Module):
         horizon: int,
         hidden: Sequence[int],
         outputs: int,
+        *,
+        parts: Sequence[Sequence[int]] | None = None,
+        clock: bool = True,
     ) -> None:
         super().__init__()
         self.indexed = num_states is not None
-        self.shape = tuple(observation_shape)
+        self.shape = encoded_shape(observation_shape)
         if num_states is not None:
             self.encoder = nn.Embedding(num_states, hidden[0])
             nn.init.normal_(self.encoder.weight, std=0.7)
-        elif len(self.shape) == 3:
-            self.encoder = _image_encoder(self.shape, hidden[0])
+        elif parts is None:
+            self.encoder = make_encoder(self.shape, hidden[0])
         else:
-            self.shape = (math.prod(self.shape),)
-            layer = _linear(self.shape[0], hidden[0], math.sqrt(2))
-            self.encoder = nn.Sequential(Standardizer(self.shape), layer)
-        self.return_pace, self.cost_pace = Pace(horizon), Pace(horizon)
+            self.parts = [encoded_shape(part) for part in parts]
+            self.encoder = nn.ModuleList(make_encoder(part, hidden[0]) for part in self.parts)
+        self.return_state, self.cost_state = AugmentedState(horizon), AugmentedState(horizon)
         # The share of the horizon that is gone, and how near the last step is.
         steps = torch.arange(horizon)
-        clock = torch.stack([(2 * steps + 1) / horizon - 1, 2 / (horizon - steps)], 1)
-        self.register_buffer("clock", clock, persistent=False)
-        # The best action can turn sharply with the pace, so it is also given as steep ramps, each
-        # 0 on target. A small network is slow to learn such turns from one number.
-        edges = torch.arange(_RAMPS + 1.0) - _RAMPS // 2
-        nearest = torch.where(edges[:-1] < 0, edges[1:], edges[:-1])
-        ramps = torch.stack([edges[:-1], edges[1:], nearest])
-        self.register_buffer("ramps", ramps * _RAMP_HEIGHT, persistent=False)
-        self.progress = _linear(2 * (_RAMPS + 1) + 2, hidden[0], math.sqrt(2))
+        times = torch.stack([(2 * steps + 1) / horizon - 1, 2 / (horizon - steps)], 1)
+        self.register_buffer("clock", times, persistent=False)
+        self._add_ramps()
+        self.progress = orthogonal_linear(_COLUMNS, hidden[0], math.sqrt(2)) if clock else None
         layers: list[nn.Module] = [nn.SiLU()]
         for before, after in itertools.pairwise(hidden):
-            layers += [_linear(before, after, math.sqrt(2)), nn.SiLU()]
-        self.head = nn.Sequential(*layers, _linear(hidden[-1], outputs, 0.01))
+            layers += [orthogonal_linear(before, after, math.sqrt(2)), nn.SiLU()]
+        self.head = nn.Sequential(*layers, orthogonal_linear(hidden[-1], outputs, 0.01))
+
+    def _add_ramps(self) -> None:
+        # The best action can turn sharply with a total, so it is also given as steep ramps, each 0
+        # on target. A small network is slow to learn such turns from one number.
+        edges = (torch.arange(_RAMPS + 1.0) - _RAMPS // 2) * _RAMP_HEIGHT
+        nearest = torch.where(edges[:-1] < 0, edges[1:], edges[:-1])
+        ramps = torch.stack([-nearest, edges[:-1] - nearest, edges[1:] - nearest])
+        self.register_buffer("ramps", ramps.to(self.clock), persistent=False)
+        columns = torch.tensor([*RETURN_COLUMNS, _COLUMNS - 2, _COLUMNS - 1])
+        self.register_buffer("_without_cost", columns.to(self.clock.device), persistent=False)
+
+    def _encoders(self) -> list[Any]:
+        return [self.encoder] if self.parts is None else list(self.encoder.children())
+
+    def _cut(self, observation: Tensor) -> list[Tensor]:
+        whole = observation.reshape(observation.shape[0], *self.shape).to(self.clock.dtype)
+        if self.parts is None:
+            return [whole]
+        pieces = whole.split([math.prod(part) for part in self.parts], 1)
+        return [piece.unflatten(1, part) for piece, part in zip(pieces, self.parts, strict=True)]
+
+    def update_statistics(self, observation: Tensor, valid: Tensor | None = None) -> None:
+        """Follow the mean and scale of the `valid` rows of `[batch, ...]` observations."""
+        if not self.indexed:
+            for encoder, piece in zip(self._encoders(), self._cut(observation), strict=True):
+                encoder[0].update(piece, valid)
+
+    @torch.no_grad()
+    def zero_weights_of_total(self, *, cost: bool = False) -> None:
+        """Make the output independent of the return so far, or of the cost, until it learns."""
+        if self.progress is not None:
+            self.progress.weight[:, COST_COLUMNS if cost else RETURN_COLUMNS] = 0
+
+    def _progress_features(
+        self, return_so_far: Tensor | None, cost_so_far: Tensor | None, step: Tensor
+    ) -> Tensor:
+        clock = self.clock
+        step = step.clamp(max=len(clock) - 1)
+        if return_so_far is None:
+            return clock[step]
+        totals = self.return_state(return_so_far, step)
+        if cost_so_far is None:
+            totals = totals.unsqueeze(1).to(clock.dtype)
+        else:
+            totals = torch.stack([totals, self.cost_state(cost_so_far, step)], 1).to(clock.dtype)
+        offset, low, high = self.ramps.unbind()
+        ramps = torch.add(offset, totals.unsqueeze(2), alpha=RAMP_SLOPE).clamp(low, high)
+        return torch.cat([totals, ramps.flatten(1), clock[step]], 1)
+
+    def features(
+        self,
+        observation: Tensor,
+        return_so_far: Tensor | None,
+        cost_so_far: Tensor | None,
+        step: Tensor,
+    ) -> tuple[Tensor, ...]:
+        """The standardised parts of the observation, and then the inputs of `progress`.
+
+        None for the cost, or for both totals, gives the output of a `gain` of 0 with less work.
+        """
+        seen = [observation]
+        if not self.indexed:
+            pairs = zip(self._encoders(), self._cut(observation), strict=True)
+            seen = [encoder[0](piece) for encoder, piece in pairs]
+        if self.progress is None:
+            return *seen, self.clock.new_empty(observation.shape[0], 0)
+        return *seen, self._progress_features(return_so_far, cost_so_far, step)
+
+    def _first_layer(self, *features: Tensor) -> Tensor:
+        *seen, progress = features
+        terms = []
+        for encoder, term in zip(self._encoders(), seen, strict=True):
+            for layer in [encoder] if self.indexed else list(encoder)[1:]:
+                term = layer(term)
+            terms.append(term)
+        if self.progress is not None:
+            weight = self.progress.weight
+            if progress.shape[1] == 2:
+                weight = weight[:, -2:]
+            elif progress.shape[1] < _COLUMNS:
+                weight = weight.index_select(1, self._without_cost)
+            terms.append(nn.functional.linear(progress, weight, self.progress.bias))
+        return sum(terms[1:], terms[0])
+
+    def from_features(self, *features: Tensor) -> Tensor:
+        """The output, given the `features` of this network or of one with its statistics."""
+        return self.head(self._first_layer(*features))
 
     def forward(
-        self, observation: Tensor, return_so_far: Tensor, cost_so_far: Tensor, step: Tensor
+        self,
+        observation: Tensor,
+        return_so_far: Tensor | None,
+        cost_so_far: Tensor | None,
+        step: Tensor,
     ) -> Tensor:
-        dtype = self.clock.dtype
-        if not self.indexed:
-            observation = observation.reshape(len(observation), *self.shape).to(dtype)
-        step = step.clamp(max=len(self.clock) - 1)
-        paces = [self.return_pace(return_so_far, step), self.cost_pace(cost_so_far, step)]
-        pace, (low, high, on_target) = torch.stack(paces, 1).to(dtype), self.ramps
-        ramps = (RAMP_SLOPE * pace.unsqueeze(2)).clamp(low, high) - on_target
-        progress = torch.cat([pace, ramps.flatten(1), self.clock[step]], 1)
-        return self.head(self.encoder(observation) + self.progress(progress))
+        return self.from_features(*self.features(observation, return_so_far, cost_so_far, step))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        for old, new in _FORMAT_2_NAMES.items():
+            rename(state, prefix + old, prefix + new)
+        weight = state.get(prefix + "encoder.1.weight")
+        if self.parts is not None and weight is not None:
+            # Format 2 read an image among other observations as one flat vector.
+            with torch.random.fork_rng(devices=[]):
+                self.encoder = make_encoder(self.shape, len(weight)).to(self.clock)
+            self.parts = None
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "return_pace" in self._modules:
+            for old, new in _FORMAT_2_NAMES.items():
+                rename(self._modules, old, new)
+            self._add_ramps()
+
+    return_pace = property(lambda self: self.return_state)
+    cost_pace = property(lambda self: self.cost_state)

@@ -14,7 +14,12 @@ from torchrisk._checks import check_count
 from torchrisk._files import atomically
 from torchrisk._format import FORMAT_VERSION, check_format
 from torchrisk.policies._base import Policy
-from torchrisk.policies._distributions import ActionDistribution, Categorical, ClippedGaussian
+from torchrisk.policies._distributions import (
+    ActionDistribution,
+    Categorical,
+    ClippedGaussian,
+    bounded_units,
+)
 from torchrisk.policies._network import Network
 
 _FIRST_STD = 0.6
@@ -36,6 +41,25 @@ def _bounds(action_bounds: Any) -> Tensor:
     )
 
 
+def _from_checkpoint(checkpoint: dict[str, Any], env: Any) -> dict[str, Any] | None:
+    """The policy in a trainer's checkpoint, as `save` would have written it."""
+    stored, arguments = checkpoint["state_dict"], checkpoint.get("policy_arguments")
+    state = {k.removeprefix("policy."): v for k, v in stored.items() if k.startswith("policy.")}
+    if "network.head.1.weight" not in state:
+        return None
+    if arguments is None:
+        if env is None:
+            raise ValueError(
+                "env must be given, since this checkpoint does not describe its policy"
+            )
+        with torch.random.fork_rng(devices=[]):
+            arguments = env.make_policy()._saved_arguments()
+        layers = [v for k, v in state.items() if k.startswith("network.head") and v.ndim == 2]
+        arguments["hidden"] = [weight.shape[1] for weight in layers]
+    version = stored.get("_extra_state", {}).get("format", FORMAT_VERSION)
+    return {"format": version, "arguments": arguments, "state": state}
+
+
 class NetworkPolicy(Policy):
     """A network of the observation, the return and cost so far, and the step.
 
@@ -54,12 +78,17 @@ class NetworkPolicy(Policy):
         ordered: Whether the actions are levels of one quantity, such as stakes or doses. Their
             logits then have a peak that can move, so what is learnt of one tells on its neighbours.
         hidden: The sizes of the hidden layers.
+        parts: The shapes that a flat observation joins end to end, if some of them are images.
+        clock: False makes a policy of the observation alone, for a task that goes on past the
+            horizon. It sees neither the step nor the totals, so it cannot adapt to its luck.
     """
 
     default_lr = 2e-3
     sees_progress = True
     _bounds: Tensor | None
+    _units: Tensor | None
     _offered: Tensor | None
+    _levels: Tensor
 
     def __init__(
         self,
@@ -71,6 +100,8 @@ class NetworkPolicy(Policy):
         action_bounds: tuple[Any, Any] | None = None,
         ordered: bool = False,
         hidden: Sequence[int] = (64, 64),
+        parts: Sequence[Sequence[int]] | None = None,
+        clock: bool = True,
     ) -> None:
         super().__init__()
         if (num_actions is None) == (action_bounds is None):
@@ -79,6 +110,12 @@ class NetworkPolicy(Policy):
             raise ValueError(f"hidden must have at least one layer, got {hidden!r}")
         if ordered and (num_actions is None or isinstance(num_actions, Sequence)):
             raise ValueError(f"ordered needs one number as num_actions, got {num_actions!r}")
+        if parts is not None:
+            parts = [_counts("parts", part) for part in parts]
+            if [sum(map(math.prod, parts))] != list(observation_shape):
+                raise ValueError(
+                    f"parts must fill the flat observation_shape {observation_shape}, got {parts}"
+                )
         self.ordered = ordered
         bounds = offered = None
         if num_actions is None:
@@ -99,17 +136,43 @@ class NetworkPolicy(Policy):
             "num_states": None if num_states is None else check_count("num_states", num_states),
             "horizon": check_count("horizon", horizon),
             "hidden": _counts("hidden", hidden),
+            "parts": parts,
+            "clock": clock,
         }
         self.network = Network(**layout, outputs=math.prod(self._output_shape) + 2 * ordered)
         sides = None if bounds is None else bounds.tolist()
         self._arguments = {**layout, "num_actions": num_actions, "action_bounds": sides}
         self._arguments["ordered"] = ordered
+        self._add_constants()
+
+    def _add_constants(self) -> None:
+        units = None if self._bounds is None else bounded_units(self._bounds)
+        self.register_buffer("_units", units, persistent=False)
+        levels = torch.linspace(-1, 1, self._output_shape[0] if self.ordered else 0)
+        self.register_buffer("_levels", levels.to(self.network.clock), persistent=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_units" not in self._buffers:  # Format 2.
+            self._add_constants()
+
+    @property
+    def clock(self) -> bool:
+        """Whether the policy sees the step, and with it any totals that a trainer shows."""
+        return self.network.progress is not None
 
     @property
     def target(self) -> float | None:
         """The return that the policy measures its progress against, or None if it has none."""
-        pace = self.network.return_pace
-        return float(pace.target) if pace.gain else None
+        state = self.network.return_state
+        return float(state.target) if self.clock and state.gain else None
+
+    def _inputs_read(self) -> tuple[str, ...]:
+        if type(self).forward is not NetworkPolicy.forward:
+            return super()._inputs_read()
+        gains = self.network.return_state.gain, self.network.cost_state.gain, 1
+        pairs = zip(super()._inputs_read(), gains, strict=True)
+        return tuple(name for name, gain in pairs if self.clock and gain)
 
     def _log_std(self) -> Tensor:
         return math.log(_FIRST_STD) + _SPREAD_GAIN * self.spread
@@ -117,39 +180,62 @@ class NetworkPolicy(Policy):
     def forward(  # type: ignore[override]
         self, observation: Tensor, return_so_far: Tensor, cost_so_far: Tensor, step: Tensor
     ) -> Tensor:
-        output = self.network(observation, return_so_far, cost_so_far, step)
+        return self._finish(self.network(observation, return_so_far, cost_so_far, step))
+
+    def _from_features(self, *features: Tensor) -> Tensor:
+        """`forward`'s output, given `network.features`."""
+        return self._finish(self.network.from_features(*features))
+
+    def _finish(self, output: Tensor) -> Tensor:
         if self.ordered:
             peak, sharpness, own = output.split([1, 1, self._output_shape[0]], 1)
-            levels = torch.linspace(-1, 1, own.shape[1], dtype=own.dtype, device=own.device)
-            return _OWN_SHARE * own - sharpness.clamp(max=10).exp() * (levels - peak / 2).square()
+            distance = torch.add(self._levels, peak, alpha=-0.5).square()
+            return torch.addcmul(
+                _OWN_SHARE * own, sharpness.clamp(max=10).exp(), distance, value=-1
+            )
         if self._bounds is None:
             return output.unflatten(1, self._output_shape)
         return torch.stack([output, self._log_std().expand_as(output)], 1)
 
     def action_distribution(self, output: Tensor, mask: Tensor | None) -> ActionDistribution:
         if self._bounds is not None:
-            return ClippedGaussian(output, self._bounds)
+            return ClippedGaussian(output, self._bounds, self._units)
         if self._offered is not None:
-            output = output.masked_fill(~self._offered, -math.inf)
+            output = torch.where(self._offered, output, -math.inf)
         return Categorical(output, mask)
+
+    def _saved_arguments(self) -> dict[str, Any]:
+        """What rebuilds this policy. A trainer's checkpoint holds them as `policy_arguments`."""
+        return {**self._arguments, "parts": self.network.parts}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy alone to one file, whole or not at all."""
-        saved = {"format": FORMAT_VERSION, "arguments": self._arguments, "state": self.state_dict()}
+        saved = {"format": FORMAT_VERSION, "arguments": self._saved_arguments()}
         with atomically(Path(path)) as temporary:
-            torch.save(saved, temporary)
+            torch.save({**saved, "state": self.state_dict()}, temporary)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "NetworkPolicy":
-        """Read what `save` wrote, onto the CPU. The file can hold no code."""
+    def load(cls, path: str | os.PathLike[str], *, env: Any = None) -> "NetworkPolicy":
+        """Read a file from `save`, or a trainer's checkpoint, onto the CPU. Neither can hold code.
+
+        Args:
+            path: The file.
+            env: The environment that it was trained on. Only a checkpoint of version 0.1 needs it,
+                since that does not describe the actions.
+        """
         try:
             saved = torch.load(path, map_location="cpu", weights_only=True)
         except (pickle.UnpicklingError, RuntimeError, EOFError):
             saved = None
+        if isinstance(saved, dict) and "state_dict" in saved:
+            saved = _from_checkpoint(saved, env)
         if not isinstance(saved, dict) or "arguments" not in saved:
-            raise ValueError(f"path must be a file from NetworkPolicy.save, got {str(path)!r}")
+            raise ValueError(
+                "path must be a file from NetworkPolicy.save, or the checkpoint of a trainer of a "
+                f"NetworkPolicy, got {str(path)!r}"
+            )
         check_format(saved["format"])
         with torch.random.fork_rng(devices=[]):
             policy = cls(**saved["arguments"])
-        policy.to(saved["state"]["network.progress.weight"].dtype).load_state_dict(saved["state"])
+        policy.to(saved["state"]["network.head.1.weight"].dtype).load_state_dict(saved["state"])
         return policy

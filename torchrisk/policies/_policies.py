@@ -16,6 +16,12 @@ def _check_scale(return_scale: float | None) -> float | None:
     return None if return_scale is None else check_number("return_scale", return_scale, above=0)
 
 
+def _reads_return(policy: Policy, setting: object) -> tuple[str, ...]:
+    """A ready-made `forward` reads the return only under its setting. A subclass's own may."""
+    ready_made = type(policy).forward.__module__ == __name__
+    return () if ready_made and setting is None else Policy._inputs_read(policy)
+
+
 class TabularPolicy(Policy):
     """One logit for each state and action, starting uniform. Observations are state indices.
 
@@ -51,6 +57,9 @@ class TabularPolicy(Policy):
             return self.logits.index_select(0, observation)
         bins = (return_so_far.unsqueeze(-1) >= self.return_bins).sum(-1)
         return self.logits.flatten(0, 1).index_select(0, observation * self.logits.shape[1] + bins)
+
+    def _inputs_read(self) -> tuple[str, ...]:
+        return _reads_return(self, self.return_bins)
 
 
 class LinearSoftmaxPolicy(Policy):
@@ -96,6 +105,9 @@ class LinearSoftmaxPolicy(Policy):
     def forward(self, observation: Tensor, return_so_far: Tensor) -> Tensor:
         return self._features(observation, return_so_far) @ self.weight
 
+    def _inputs_read(self) -> tuple[str, ...]:
+        return _reads_return(self, self.return_scale)
+
 
 class CategoricalPolicy(Policy):
     """Any network that maps a batch of observations to logits, as a policy."""
@@ -106,6 +118,9 @@ class CategoricalPolicy(Policy):
 
     def forward(self, observation: Tensor, return_so_far: Tensor) -> Tensor:
         return self.network(observation)
+
+    def _inputs_read(self) -> tuple[str, ...]:
+        return _reads_return(self, None)
 
 
 class _Tanh(nn.Tanh):
@@ -135,7 +150,7 @@ class _Perceptron(nn.Sequential):
         self.return_scale = _check_scale(return_scale)
 
     def evaluate(self, observation: Tensor, return_so_far: Tensor) -> Tensor:
-        inputs = observation.reshape(len(observation), -1)
+        inputs = observation.reshape(observation.shape[0], -1)
         if inputs.shape[1] != self.observation_size:
             raise ValueError(
                 f"observation_size must be the environment's, {inputs.shape[1]}, "
@@ -172,6 +187,9 @@ class MLPPolicy(Policy):
     def forward(self, observation: Tensor, return_so_far: Tensor) -> Tensor:
         return self.network.evaluate(observation, return_so_far)
 
+    def _inputs_read(self) -> tuple[str, ...]:
+        return _reads_return(self, self.network.return_scale)
+
 
 class GaussianPolicy(Policy):
     """Normal actions `[batch, action_size]`, with a network for the mean and a learnt spread.
@@ -197,6 +215,9 @@ class GaussianPolicy(Policy):
     def forward(self, observation: Tensor, return_so_far: Tensor) -> Tensor:
         mean = self.network.evaluate(observation, return_so_far)
         return torch.stack([mean, self.log_std.expand_as(mean)], 1)
+
+    def _inputs_read(self) -> tuple[str, ...]:
+        return _reads_return(self, self.network.return_scale)
 
     def _distribution(self, output: Tensor, mask: Tensor | None) -> Gaussian:
         return Gaussian(output)

@@ -29,7 +29,7 @@ from torchrisk._projection import all_finite
 from torchrisk._random import derive_seed, resolve_seed
 from torchrisk._schedules import Schedule, check_sizes, value_at
 from torchrisk.envs import Env
-from torchrisk.policies import Policy
+from torchrisk.policies import NetworkPolicy, Policy
 from torchrisk.rollout import Episodes, Evaluation, evaluate, rollout
 from torchrisk.rollout._compiled import Compile, check_compile
 from torchrisk.rollout._evaluate_report import summarise
@@ -191,6 +191,8 @@ class EpisodicModule(LightningModule):
         # A callback can save the last step before any other hook of this module has seen it.
         if self.trainer.state.status == TrainerStatus.RUNNING and self._finish_if_last():
             checkpoint["state_dict"] = self.trainer.strategy.lightning_module_state_dict()
+        if isinstance(self.policy, NetworkPolicy):
+            checkpoint["policy_arguments"] = self.policy._saved_arguments()
 
     # Playing.
 

@@ -134,7 +134,7 @@ class RankedLoss(RiskLoss):
         return rank(batch).replacement_advantage(self._distortion())
 
     def _check_size(self, batch: Batch, remembering: bool) -> None:
-        tail = getattr(self, "tail", None)
+        tail = self._tail_if_free()
         if tail is None or self._warned or (remembering and tail * self.recent.size >= 1):
             return
         if self.memory is not None and not remembering:

@@ -12,7 +12,10 @@ from types import ModuleType
 from typing import Any
 
 _MOVED = {
+    "torchrisk.envs._actor": ["torchrisk.envs._gymnasium._actor"],
     "torchrisk.envs._episodes": ["torchrisk.episodes._records"],
+    "torchrisk.envs._simulators": ["torchrisk.envs._gymnasium._simulators"],
+    "torchrisk.envs._spaces": ["torchrisk.envs._gymnasium._spaces"],
     "torchrisk.envs._tilts": ["torchrisk.episodes._tilts"],
     "torchrisk.envs._tetris_features": ["torchrisk.envs._tetris._features"],
     "torchrisk.estimators._families": ["torchrisk.estimators._tilted"],

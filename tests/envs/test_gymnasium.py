@@ -6,27 +6,13 @@ import numpy as np
 import pytest
 import torch
 
+from tests.envs.simulators import Countdown
 from tests.problems import fit
 from torchrisk import CVaRLoss
 from torchrisk.envs import GymnasiumEnv, check_env
 from torchrisk.policies import GaussianPolicy, MLPPolicy, TabularPolicy
 from torchrisk.rollout import rollout
 from torchrisk.training import CVaRConstrained, CVaRSGD, PolicySearch
-
-
-class Countdown(gym.Env):
-    """Lasts 1 to 4 steps. Each pays the action, and costs 1, or 10 if it is the last."""
-
-    observation_space, action_space = gym.spaces.Discrete(5), gym.spaces.Discrete(2, start=1)
-
-    def reset(self, *, seed=None, options=None):
-        super().reset(seed=seed)
-        self.left = int(self.np_random.integers(1, 5))
-        return self.left, {"cost": 1000}
-
-    def step(self, action):
-        self.left -= 1
-        return self.left, float(action), self.left == 0, False, {"cost": 1 if self.left else 10}
 
 
 def vector(mode):

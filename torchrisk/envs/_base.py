@@ -32,6 +32,13 @@ class Transition(NamedTuple):
     info: Tensor | None = None
 
 
+def where_rows(condition: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
+    """`torch.where` with one condition for each row."""
+    if chosen.ndim > 1:
+        condition = condition.view(-1, *[1] * (chosen.ndim - 1))
+    return torch.where(condition, chosen, other)
+
+
 class Env(nn.Module):
     """Base class of environments: a batch of episodes whose whole state is one tensor.
 
@@ -46,13 +53,12 @@ class Env(nn.Module):
     Attributes:
         max_batch_size: The most episodes that can run at once, or None for any number.
         compilable: Whether `step` is made of tensor operations, which `compile=True` needs.
-        resets: How often `reset` has abandoned the episodes in play. It stays 0 where the state
-            tensor holds everything.
+            Setting either says that episodes may live outside the state, in simulators.
     """
 
     max_batch_size: int | None = None
     compilable: bool = True
-    resets: int = 0
+    _resets = 0  # How often a rollout has taken over the simulators, if there are any.
     _anchor: Tensor
 
     def __init__(self, *, horizon: int) -> None:
@@ -76,21 +82,34 @@ class Env(nn.Module):
         """Advance every episode by one action."""
         raise NotImplementedError
 
+    @property
+    def _holds_simulators(self) -> bool:
+        return not self.compilable or self.max_batch_size is not None
+
+    def _interrupt(self) -> None:
+        """Note that any episodes in play in the simulators are about to be lost."""
+        if self._holds_simulators:
+            self._resets += 1
+
     def restart(self, state: Tensor, over: Tensor, noise: Noise) -> tuple[Tensor, Tensor | None]:
         """Begin new episodes in the slots that are `over`, as PPO asks after every step.
+
+        By default they come from `reset`. Where episodes may live in simulators, that is called
+        only once all slots are over, so override this if yours can reset one slot.
 
         Returns:
             The states, and which slots began an episode, or None if all that were asked did. The
                 others wait: the caller steps them, ignores the result, and asks again.
         """
-        over = over.view(-1, *[1] * (state.ndim - 1))
-        return torch.where(over, self.reset(noise), state), None
+        if self._holds_simulators and not over.all():
+            return state, torch.zeros_like(over)
+        return where_rows(over, self.reset(noise), state), None
 
     def fork(self) -> "Env":
         """An environment whose episodes go on undisturbed while this one plays others.
 
-        That is this one, if the state tensor holds everything. It is also this one where no second
-        simulator can be made, and `resets` then tells when the episodes in play were lost.
+        By default that is this one. If it holds simulators, PPO then starts its episodes afresh
+        after any other rollout.
         """
         return self
 
@@ -122,7 +141,7 @@ class Env(nn.Module):
         names = ("num_actions", "action_bounds")
         actions: dict[str, Any] = {name: getattr(self, name, None) for name in names}
         if all(value is None for value in actions.values()):
-            mask = self.action_mask(self.reset(Noise(1, seed=0, device=self.device)))
+            mask = self.action_mask(self._first_state())
             if mask is None:
                 raise ValueError(
                     "env must say what its actions are to make a policy: give it an attribute "
@@ -133,8 +152,16 @@ class Env(nn.Module):
         actions["ordered"] = getattr(self, "ordered_actions", False)
         return NetworkPolicy(**{**self._layout(), **actions, **options}).to(self._anchor)
 
+    def _act(self, function: Callable[[Any], Any], observation: Tensor) -> Any:
+        """The actions that a plain function of observations takes."""
+        return function(observation)
+
+    def _first_state(self) -> Tensor:
+        self._interrupt()
+        return self.reset(Noise(1, seed=0, device=self.device))
+
     def _first_observation(self) -> Tensor:
-        return self.observe(self.reset(Noise(1, seed=0, device=self.device)))
+        return self.observe(self._first_state())
 
     def _layout(self) -> dict[str, Any]:
         """What a network must know of the observations."""

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchrisk._checks import check_probabilities, check_type
 from torchrisk._random import Noise
 from torchrisk.envs._base import Env, TiltableEnv, Transition
+from torchrisk.envs._fit import HIDDEN_STATE, check_devices, remembers
 from torchrisk.envs._fused import check_fused
 from torchrisk.policies import Policy
 from torchrisk.policies._base import policy_inputs
@@ -42,12 +43,14 @@ def _check_transition(step: Transition, state: Tensor, live: Tensor) -> None:
 
 def _trace(env: Env, policy: Policy, episodes: int, steps: int) -> list[Tensor]:
     noise = Noise(episodes, seed=0, device=env.device)
+    env._interrupt()
     state = env.reset(noise)
     check_type("the state from reset", state, Tensor)
     _require(state.shape[:1] == (episodes,), f"reset must give {episodes} rows, got {state.shape}")
     live = torch.ones(episodes, dtype=torch.bool, device=env.device)
     returns, trace = torch.zeros(episodes, device=env.device), [state]
     costs, lengths = returns, torch.zeros_like(live, dtype=torch.long)
+    earlier: tuple[Tensor, ...] = ()
     for _ in range(min(steps, env.horizon)):
         before = state.clone()
         observation, mask = env.observe(state), env.action_mask(state)
@@ -55,8 +58,11 @@ def _trace(env: Env, policy: Policy, episodes: int, steps: int) -> list[Tensor]:
         if mask is not None:
             _require(mask.dtype == torch.bool, f"action_mask must be boolean, got {mask.dtype}")
             _require(mask[live].any(-1).all(), "a running episode must have a legal action")
-        output = policy(*policy_inputs(policy, observation, returns, costs, lengths))
-        choices = checked(policy.action_distribution(output, mask), episodes)
+        inputs = policy_inputs(policy, observation, returns, costs, lengths)
+        if remembers(policy, earlier or inputs, inputs):
+            raise ValueError(HIDDEN_STATE)
+        earlier = inputs
+        choices = checked(policy.action_distribution(policy(*inputs), mask), episodes)
         action = choices.sample(noise)
         choices.log_prob(action)
         chosen = action.clone()
@@ -88,11 +94,13 @@ def check_env(env: Env, policy: Policy, *, episodes: int = 8, steps: int = 50) -
 
     It checks shapes, dtypes, devices, masks and successor probabilities; that inputs are left
     alone; that finished episodes can be stepped; and that all randomness comes from the noise.
-    Whole episodes of a `fused_rollout` of your own are replayed through the policy.
+    It refuses a policy that keeps a hidden state. Whole episodes of a `fused_rollout` of your own
+    are replayed through the policy.
     """
     check_type("env", env, Env)
     check_type("policy", policy, Policy)
     env.check_policy(policy)
+    check_devices(env, policy)
     episodes = min(episodes, env.max_batch_size or episodes)
     global_state = torch.get_rng_state()
     first, second = (_trace(env, policy, episodes, steps) for _ in range(2))

@@ -46,6 +46,7 @@ def _check_shapes(env: Env, batch: Episodes, count: int) -> None:
 
 def play_fused(env: Env, policy: Policy, request: RolloutRequest) -> Episodes | None:
     """The environment's own episodes, or None if it declines. No value is read."""
+    env._interrupt()
     batch = env.fused_rollout(policy, request)
     if batch is None:
         return None

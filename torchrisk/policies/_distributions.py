@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchrisk._device import at_least_float32
+from torchrisk._device import at_least_float32, log_ndtr
 from torchrisk._random import Noise
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
@@ -129,9 +129,7 @@ class ClippedGaussian(Gaussian):
         inside = torch.addcmul(-_LOG_ROOT_TWO_PI - self.log_std, standard, standard, value=-0.5)
         at_low, at_high = action <= self.low, action >= self.high
         side = at_high.to(standard.dtype) - at_low.to(standard.dtype)
-        return per_episode(
-            torch.where(at_low | at_high, torch.special.log_ndtr(side * standard), inside)
-        )
+        return per_episode(torch.where(at_low | at_high, log_ndtr(side * standard), inside))
 
 
 class _Checked:

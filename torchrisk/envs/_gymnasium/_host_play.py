@@ -6,13 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrisk.envs._gymnasium._host_slots import HostSlots
 from torchrisk.episodes._records import Episodes, RolloutRequest, Trajectories
 from torchrisk.policies import NetworkPolicy, Policy
 from torchrisk.policies._distributions import ClippedGaussian
 from torchrisk.policies._frozen import FrozenNetwork
 
 if TYPE_CHECKING:
-    from torchrisk.envs._gymnasium import GymnasiumEnv
+    from torchrisk.envs._gymnasium._env import GymnasiumEnv
 
 _CHUNK = 4096
 
@@ -73,32 +74,34 @@ def _scores(
 
 
 def play(
-    env: "GymnasiumEnv", policy: NetworkPolicy, request: RolloutRequest, count: int, seed: int
+    env: "GymnasiumEnv",
+    slots: HostSlots,
+    policy: NetworkPolicy,
+    request: RolloutRequest,
+    count: int,
+    seed: int,
 ) -> Episodes:
     """Play `count` of the request's episodes at once."""
-    spaces, random = env._spaces, np.random.default_rng(seed)
+    spaces, random = slots.spaces, np.random.default_rng(seed)
     network, choose = FrozenNetwork(policy.network), _Chooser(policy, random, request.greedy)
-    state = env._begin(random.integers(2**31, size=count).tolist())
-    state = state if spaces.indexed else state.astype(np.float32)
-    masked, running = spaces.is_masked(state), np.arange(count)
-    totals, lengths = np.zeros((2, count), np.float32), np.zeros(count, np.int64)
-    ended, has_cost, history = np.zeros(count, bool), False, []
+    slots.begin(random.integers(2**31, size=count).tolist(), torch.float32)
+    state, totals = slots.states, np.zeros((2, count), np.float32)
+    lengths, ended, has_cost, history = np.zeros(count, np.int64), np.zeros(count, bool), False, []
     for step in range(env.horizon):
+        running = slots.running
+        if not len(running):
+            break
         rows = state[running]
-        mask = rows[:, spaces.size :].reshape(-1, *spaces.logits) != 0 if masked else None
+        mask = rows[:, spaces.size :].reshape(-1, *spaces.logits) != 0 if slots.masked else None
         chosen = choose(network(spaces.observe(rows), totals[:, running], step), mask)
         action = np.zeros((count, *chosen.shape[1:]), chosen.dtype)
         action[running] = chosen
         history.append((state.copy(), action, *totals.copy()))
-        state[running], signals, costly = env._advance(action, running.tolist(), masked)
-        totals[:, running] += signals[:2]
+        signals, costly = slots.advance(action)
+        totals += signals[:2]
         has_cost |= costly
+        ended |= signals[2] > 0
         lengths[running] = step + 1
-        if signals[2:].any():
-            ended[running] = signals[2]
-            running = running[~signals[2:].any(0)]
-            if not len(running):
-                break
 
     states, actions, returns_so_far, costs_so_far = zip(*history, strict=True)
     played = Trajectories(

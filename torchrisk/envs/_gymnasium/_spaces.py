@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,8 +10,21 @@ import torch
 from torch import Tensor
 
 from torchrisk._extras import import_extra
+from torchrisk.envs._fit import check_choices, first_output
+from torchrisk.envs._gymnasium._conventions import Info
+from torchrisk.policies import NetworkPolicy, Policy
 
 _Rows = TypeVar("_Rows", Tensor, np.ndarray)
+
+
+def leaves(space: Any, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Any]]:
+    """The spaces inside any `Dict` or `Tuple`, with their keys, in the order that they flatten."""
+    parts = getattr(space, "spaces", None)
+    if parts is None or not isinstance(space, Mapping | Sequence):
+        yield path, space
+        return
+    for key, part in parts.items() if isinstance(parts, Mapping) else enumerate(parts):
+        yield from leaves(part, (*path, key))
 
 
 class Spaces:
@@ -45,13 +58,26 @@ class Spaces:
         counts = np.array(self.counts or [1])
         self._offered = np.arange(counts.max()) < counts[:, None]
 
+    @property
+    def offered(self) -> np.ndarray:
+        """`[choices, most actions]`: which logits are not padding."""
+        return self._offered
+
     def layout(self) -> dict[str, Any]:
         """The observations, as `NetworkPolicy` takes them."""
         if self.indexed:
             return {"observation_shape": (), "num_states": int(self.observation_space.n)}
-        image = self.boxed and len(self.observation_space.shape) == 3
-        shape = self.observation_space.shape if image else (self.size,)
-        return {"observation_shape": shape, "num_states": None}
+        spaces = import_extra("gymnasium", "gym").spaces
+        parts: list[tuple[int, ...]] = []
+        for _, leaf in leaves(self.observation_space):
+            if isinstance(leaf, spaces.Box) and len(leaf.shape) == 3:
+                parts.append(leaf.shape)
+            else:
+                before = parts.pop()[0] if parts and len(parts[-1]) == 1 else 0
+                parts.append((before + spaces.flatdim(leaf),))
+        if self.boxed or all(len(part) == 1 for part in parts):
+            return {"observation_shape": parts[0], "num_states": None}
+        return {"observation_shape": (self.size,), "num_states": None, "parts": parts}
 
     def choices(self) -> dict[str, Any]:
         """The actions, as `NetworkPolicy` takes them."""
@@ -59,7 +85,7 @@ class Spaces:
             return {"action_bounds": (self.action_space.low, self.action_space.high)}
         return {"num_actions": self.counts if len(self.logits) == 2 else self.counts[0]}
 
-    def _legal(self, info: dict[str, Any]) -> np.ndarray:
+    def _legal(self, info: Info) -> np.ndarray:
         """Masks are those that the space's own `sample` takes, or are joined end to end."""
         mask, legal = info.get("action_mask"), self._offered.copy()
         if mask is None:
@@ -78,12 +104,10 @@ class Spaces:
             )
         return legal
 
-    def has_mask(self, infos: Sequence[dict[str, Any]]) -> bool:
+    def has_mask(self, infos: Sequence[Info]) -> bool:
         return self.counts is not None and any("action_mask" in info for info in infos)
 
-    def states(
-        self, observations: Sequence[Any], infos: Sequence[dict[str, Any]] | None
-    ) -> np.ndarray:
+    def states(self, observations: Sequence[Any], infos: Sequence[Info] | None) -> np.ndarray:
         """One row an episode, with the masks of any `infos`."""
         space = self.observation_space
         if self.indexed:
@@ -119,5 +143,55 @@ class Spaces:
         space = self.action_space
         rows = action.reshape(len(action), *space.shape)
         if self.counts is None:
-            return np.minimum(np.maximum(rows, space.low), space.high).astype(space.dtype)
+            rows = np.minimum(np.maximum(rows, space.low), space.high)
+            return (rows if space.dtype.kind == "f" else np.rint(rows)).astype(space.dtype)
         return (rows + getattr(space, "start", 0)).astype(space.dtype)
+
+    def checked_action(self, action: Any) -> np.ndarray:
+        """What a plain function chose, in the action space's shape. A real one is not clipped."""
+        space = self.action_space
+        chosen = action.numpy(force=True) if isinstance(action, Tensor) else np.asarray(action)
+        if chosen.size == math.prod(space.shape) and chosen.dtype.kind in "biuf":
+            chosen = chosen.reshape(space.shape)
+            index = np.ravel(chosen - getattr(space, "start", 0))
+            if (
+                self.counts is None
+                or ((index % 1 == 0) & (index >= 0) & (index < self.counts)).all()
+            ):
+                return chosen
+        raise ValueError(f"a function must give one member of {space}, got {action!r}")
+
+    def observation_shape_for(self, policy: Policy, like: Tensor) -> tuple[int, ...]:
+        """The shape of observation that the policy takes, once its actions are known to fit.
+
+        That is the flat one wherever it works, and otherwise the space's own.
+        """
+        shapes: list[tuple[int, ...]] = [() if self.indexed else (self.size,)]
+        if self.boxed and len(self.observation_space.shape) > 1:
+            shapes.append(self.observation_space.shape)
+        real, failures, space = self.counts is None, [], self.action_space
+        if real and isinstance(policy, NetworkPolicy) and policy._bounds is not None:
+            own = policy._bounds.float().numpy(force=True)
+            wanted = np.stack([space.low.ravel(), space.high.ravel()])
+            if own.shape == wanted.shape and not np.allclose(own, wanted, rtol=0.01, atol=0):
+                raise ValueError(
+                    f"policy must be made for the bounds of {space}, got {own.tolist()}"
+                )
+        for shape in shapes:
+            try:
+                output = first_output(policy, self.example(shape, like))
+            except (RuntimeError, ValueError, IndexError) as error:
+                failures.append(error)
+                continue
+            check_choices(policy, output, space.shape if real else self.logits, real=real)
+            return shape
+        raise ValueError(
+            f"policy must take observations from {self.observation_space}, but it raised: "
+            f"{failures[-1]}; env.make_policy() gives one that fits"
+        ) from failures[-1]
+
+    def example(self, shape: Sequence[int], like: Tensor) -> Tensor:
+        """Two observations to try a policy on."""
+        if self.indexed:
+            return torch.full((2,), int(self.observation_space.n) - 1, device=like.device)
+        return like.new_zeros(2, *shape)

@@ -1,14 +1,16 @@
 """Plays a trained policy in the caller's own Gymnasium loop."""
 
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
 
 from torchrisk._checks import check_type
 from torchrisk._random import Noise, resolve_seed
-from torchrisk.envs._gymnasium import as_number, observation_shape_for
-from torchrisk.envs._spaces import Spaces
-from torchrisk.policies import Policy
+from torchrisk.envs._gymnasium._conventions import as_number, mask_method
+from torchrisk.envs._gymnasium._spaces import Spaces
+from torchrisk.policies import NetworkPolicy, Policy
 from torchrisk.policies._base import policy_inputs
 
 
@@ -19,7 +21,8 @@ class Actor:
 
     Args:
         policy: The policy, on any device.
-        env: Anything with the `observation_space` and `action_space` that it was trained on.
+        env: Anything with the `observation_space` and `action_space` that it was trained on. If
+            it has an `action_masks()` method, that is obeyed, so give the one that you step.
         greedy: Take the most likely action instead of sampling.
         seed: None draws one from the global generator.
 
@@ -33,6 +36,9 @@ class Actor:
         >>> action = actor.act(observation, reward, info)
     """
 
+    _masks: Callable[[], Any] | None = None
+    _warned_of_clock = False
+
     def __init__(
         self, policy: Policy, env: Any, *, greedy: bool = False, seed: int | None = None
     ) -> None:
@@ -42,7 +48,8 @@ class Actor:
         self._policy, self._greedy = policy, greedy
         self._spaces = Spaces(env.observation_space, env.action_space)
         self._like = next(policy.parameters(), torch.zeros(0)).detach()
-        self._shape = observation_shape_for(policy, self._spaces, self._like)
+        self._shape = self._spaces.observation_shape_for(policy, self._like)
+        self._masks = mask_method(env)
         self._noise = Noise(1, seed=resolve_seed(seed), device=self._like.device)
         self._progress: tuple[float, float, int] | None = None
         self._masked = False
@@ -69,13 +76,29 @@ class Actor:
         earned, spent, steps = self._progress
         earned += as_number("reward", reward)
         spent += as_number("cost", info.get("cost", 0.0) if cost is None else cost)
+        self._warn_past_horizon(steps + 1)
         return self._choose(observation, info, (earned, spent, steps + 1))
+
+    def _warn_past_horizon(self, step: int) -> None:
+        policy = self._policy
+        if self._warned_of_clock or not (isinstance(policy, NetworkPolicy) and policy.clock):
+            return
+        # A loop may ask for one more action, at the final observation, and never use it.
+        if step > (horizon := len(policy.network.clock)):
+            self._warned_of_clock = True
+            warnings.warn(
+                f"This policy was trained for {horizon} steps, and now plays every step as if it "
+                "were the last. For a task that goes on, train env.make_policy(clock=False).",
+                stacklevel=3,
+            )
 
     @torch.no_grad()
     def _choose(
         self, observation: Any, info: dict[str, Any], progress: tuple[float, float, int]
     ) -> Any:
         spaces, policy, device = self._spaces, self._policy, self._like.device
+        if self._masks is not None and "action_mask" not in info:
+            info = {**info, "action_mask": self._masks()}
         try:
             rows = spaces.states([observation], [info] if spaces.has_mask([info]) else None)
             state = spaces.tensor(rows, self._like)

@@ -1,4 +1,5 @@
 import csv
+import itertools
 import json
 import zipfile
 from datetime import date, datetime
@@ -17,6 +18,7 @@ NAMES = ["Nestlé", "005930", "NA"]
 DAYS = list(pd.bdate_range("2021-01-04", periods=60).date)
 STEPS = np.random.default_rng(0).normal(0, 0.01, (60, 3))
 PRICES = ([100, 1234.5, 20] * np.exp(STEPS.cumsum(0))).round(2)
+VOLUMES = np.random.default_rng(1).integers(10**5, 10**6, 60).tolist()
 
 
 @pytest.fixture(autouse=True)
@@ -138,10 +140,15 @@ HEADER, *BODY = rows()
         ([HEADER, ["Unit", "CHF", "KRW", "CAD"], *BODY], "2 ('Unit')"),
         ([["Price", *["Close"] * 3], ["Ticker", *NAMES], ["Date"], *BODY], "3 ('Date')"),
         ([HEADER, *BODY[:5], [], ["", " "], *BODY[5:]], "empty lines: 7, 8"),
-        ([HEADER, *BODY[:5], HEADER, *BODY[4:]], "repeat another: 8"),
+        ([HEADER, *BODY[:5], HEADER, *BODY[4:]], "repeats another: 8"),
         ([*rows(), ["Total", 1, 2, 3], ["Source: an exchange"]], "62 ('Total'), 63"),
         ([[i - 1 if i else "", *row] for i, row in enumerate(rows())], "prices: column 1"),
         ([[*row, "Remark"] for row in rows()], "no prices: Remark"),
+        (widened("n", range(500, 560)), "no prices: n"),
+        (widened("n", [f"{i + i // 9}.0" for i in range(160, 100, -1)]), "no prices: n"),
+        (widened("Lp.", range(5, 305, 5)), "no prices: Lp."),
+        (widened("Weight", ["5%"] * 60), "percentages: Weight"),
+        (widened("Volume", VOLUMES), "close: Volume"),
         (widened("Year", [day.year for day in DAYS]), "no prices: Year"),
         (widened("Month", [f"{day:%m}" for day in DAYS]), "no prices: Month"),
         (widened("Date", DAYS), "no prices: Date"),
@@ -155,6 +162,141 @@ HEADER, *BODY = rows()
 )
 def test_what_surrounds_the_prices_is_left_out_and_named(table, note):
     check(saved(table), note=note)
+
+
+QUOTE = ["Open", "High", "Low", "Close", "Adj Close", "Volume"]
+
+
+def quote(asset, fields, read):
+    """A row for each day, in which only the field `read` is the asset's price."""
+    return [
+        [price if field == read else VOLUMES[day] + i for i, field in enumerate(fields)]
+        for day, price in enumerate(PRICES[:, asset].tolist())
+    ]
+
+
+def quotes(*headers, fields=QUOTE, read="Adj Close"):
+    cells = zip(DAYS, *(quote(asset, fields, read) for asset in range(3)), strict=True)
+    return [*headers, *([day, *a, *b, *c] for day, a, b, c in cells)]
+
+
+@pytest.mark.parametrize("form", ["{0}.{1}", "{1}_{0}", "{0} ({1})", "('{1}', '{0}')"])
+@pytest.mark.parametrize("names", [NAMES, ["LOW", "OPEN", "BRK-B"]])
+def test_each_assets_adjusted_close_is_read(form, names):
+    header = ["Date", *(form.format(name, field) for name in names for field in QUOTE)]
+    check(saved(quotes(header)), names=names, note="not an asset's close")
+
+
+@pytest.mark.parametrize(
+    ("fields", "read"),
+    [
+        ("Close,Adj Close,Volume", "Adj Close"),
+        ("Open,High,Low,Close,Prev Close,Last,Trades,Volume BTC", "Close"),
+        ("1. open,4. close,5. adjusted close,6. volume,7. dividend amount", "5. adjusted close"),
+        ("close,adjClose,adjOpen,adjVolume,divCash", "adjClose"),
+        ("Close/Last,Volume,Open", "Close/Last"),
+        ("Price,Open,Vol.,Change %", "Price"),
+        ("PX_OPEN,PX_LAST", "PX_LAST"),
+        ("Otwarcie,Najwyższy,Najniższy,Zamknięcie,Wolumen", "Zamknięcie"),
+        ("Eröffnung,Hoch,Tief,Schlusskurs,Stücke,Volumen", "Schlusskurs"),
+    ],
+)
+def test_one_assets_quotes_are_one_asset(fields, read):
+    cells = quote(0, fields.split(","), read)
+    table = [["Date", *fields.split(",")], *([d, *row] for d, row in zip(DAYS, cells, strict=True))]
+    returns, (note,) = read_returns(saved(table))
+    assert list(returns) == [read]
+    assert note.startswith(f"read {read}, and left out")
+    np.testing.assert_allclose(returns[read], PRICES[1:, 0] / PRICES[:-1, 0] - 1, atol=1e-12)
+
+
+@pytest.mark.parametrize("fields", [QUOTE, QUOTE[3::2], QUOTE[3:4]])
+def test_fields_and_tickers_in_two_header_rows(fields):
+    prices, tickers = ["Price", *fields * 3], ["Ticker", *np.repeat(NAMES, len(fields))]
+    merged = [name if name != last else "" for last, name in itertools.pairwise(["", *tickers])]
+    read = "Adj Close" if fields == QUOTE else "Close"
+    for headers in ([prices, tickers], [tickers, prices], [merged, prices]):
+        check(saved(quotes(*headers, ["Date"], fields=fields, read=read)))
+
+
+def long(fields, read, day=str):
+    body = [
+        [day(date), name, *row]
+        for asset, name in enumerate(NAMES)
+        for date, row in zip(DAYS, quote(asset, fields, read), strict=True)
+    ]
+    return [["date", "ticker", *fields], *body]
+
+
+def test_a_long_table():
+    header, *body = long(QUOTE, "Adj Close")
+    check(saved([header, *body]), note="each row as one asset")
+    check(saved([["date", "Firma", *QUOTE], *sorted(body)]))
+    check(saved(long(["value"], "value", lambda day: f"{day:%Y%m%d}")))
+    check(saved(long(["close", "trades"], "close")), note="only the column close")
+    check(saved([header, *body[1:], [DAYS[0], "Gone"]]), kept=slice(1, None), note="price: Gone")
+    with pytest.raises(ValueError, match="any of a, b; name one of them Close"):
+        read_returns(saved(long(["a", "b"], "a")))
+    with pytest.raises(ValueError, match="lines 2 and 182 give different prices"):
+        read_returns(saved([header, *body, [*body[0][:2], *body[1][2:]]]))
+
+
+def test_a_name_that_could_be_a_field_is_kept_and_pointed_out():
+    names = ["LOW", "High Yield", "Close Brothers"]
+    check(saved(rows(names=names)), names=names, note="fields of a quote: LOW, High Yield")
+    names = ["NAV", "LOW", "BAS", "A", "B", "C"]
+    table = [[*row, *row[1:]] for row in rows()]
+    returns, notes = read_returns(saved([["Date", *names], *table[1:]]))
+    assert list(returns) == names
+    assert notes[0].endswith("fields of a quote: NAV, LOW, BAS")
+
+
+def test_fields_in_an_unknown_language_are_pointed_out():
+    table = [["Päivä", "Avaus", "Päätös", "Vaihto"]]
+    table += zip(DAYS, 1.002 * PRICES[:, 0], PRICES[:, 0], VOLUMES, strict=True)
+    _, notes = read_returns(saved(table))
+    assert notes[-2].endswith("like a volume: Vaihto")
+    assert notes[-1].endswith("like an open and a close: Avaus, Päätös")
+
+
+def test_rows_from_two_time_zones_are_merged():
+    table = [HEADER]
+    for day, first, *others in BODY:
+        table += [[f"{day} 00:00:00+01:00", first], [f"{day} 00:00:00-05:00", "", *others]]
+    check(saved(table), note="merged lines")
+
+
+def test_one_message_names_every_column_to_drop():
+    spans = [(0, 5 + i) for i in range(9)] + [(30 + i, 60) for i in range(8)]
+    frame = pd.DataFrame(PRICES, DAYS, NAMES).assign(Pegged=1.96)
+    for i, (start, end) in enumerate(spans):
+        frame[f"X{i}"] = frame["NA"].iloc[start:end]
+    for i in range(20):
+        frame[f"Y{i}"] = frame["NA"] * (i + 2)
+    frame.to_csv("prices.csv", na_rep="N/A")
+    with pytest.raises(ValueError, match="remove the columns") as refusal:
+        read_returns("prices.csv")
+    named = str(refusal.value).split("columns ")[1].split(", and")[0].split(", ")
+    assert named == ["Pegged", *(f"X{i}" for i in range(17))]
+    frame.drop(columns=named).to_csv("prices.csv")
+    assert read_returns("prices.csv")[0].shape == (59, 23)
+
+
+@pytest.mark.parametrize(
+    ("values", "spell"),
+    [
+        ("returns", str),
+        ("returns", lambda r: f"{100 * r} %".replace(".", ",").replace("-", "\u2212")),
+        ("percent", lambda r: 100 * r),
+    ],
+)
+def test_a_table_of_returns_on_request(values, spell):
+    returns = (PRICES[1:] / PRICES[:-1] - 1).tolist()
+    body = ([day, *map(spell, row)] for day, row in zip(DAYS[1:], returns, strict=True))
+    check(saved([HEADER, [DAYS[0]], *body]), values=values)
+    if values == "percent":
+        with pytest.raises(ValueError, match="above -100%.*--values percent"):
+            read_returns("prices.csv", values="returns")
 
 
 def test_a_late_listing_and_a_delisting_shorten_the_period():
@@ -189,7 +331,7 @@ def test_a_price_that_is_carried_forward_is_pointed_out():
 def test_rising_prices_that_could_be_day_numbers_stay_prices(day):
     returns, notes = read_returns(saved(widened("Fund", range(44_000, 44_600, 10), day=day)))
     assert "Fund" in returns
-    assert not notes
+    assert notes == ["took as assets columns that move only one way, like a counter: Fund"]
 
 
 def test_a_slipped_decimal_point_is_pointed_out():
@@ -239,6 +381,7 @@ def test_an_ambiguous_decimal_mark_must_be_given_only_if_it_matters():
         (changed((61, 0, "2021-02-30")), "line 61"),
         (changed((5, 0, "13/01/2021"), (9, 0, "01/14/2021")), "line 9.*in the order dmy"),
         (changed((5, 2, "about 12")), "line 5 has 'about 12' for 005930"),
+        (changed((5, 2, "5%")), "line 5 has '5%'"),
         (changed((5, 2, "0")), "line 5.*must be positive"),
         (changed((5, 2, "12,5")), "line 5 has '12,5'.*one decimal mark"),
         (changed((5, 0, BODY[0][0])), "lines 2 and 5 give different prices"),
@@ -249,9 +392,14 @@ def test_an_ambiguous_decimal_mark_must_be_given_only_if_it_matters():
         ([HEADER, *BODY[:5], ["", *NAMES[::-1]], *BODY[5:]], "line 7 names the columns"),
         ([HEADER, *BODY[:5], ["Date", *"XYZ"], *BODY[5:]], "line 7 names the columns"),
         (changed((2, 3, "$20"), (3, 3, "€20")), r"NA has prices in \$ and €"),
-        (rows(names=["Open", "High", "Close"]), "describe one asset"),
-        ([row[:2] for row in rows()], "two assets or more"),
-        (changed((2, 1, ""), (3, 2, ""))[:3], "end on 2021-01-04"),
+        (rows(names=["Open", "High", "Low"]), "describe one asset, but none is its close"),
+        ([row[:2] for row in rows(names=["Volume"])], "no column of prices.*Volume"),
+        (rows(price=lambda price: f"{price}%"), "--values percent"),
+        (changed((5, 2, "-0.01")), "line 5.*--values returns"),
+        (
+            changed((2, 1, ""), (3, 2, ""))[:3],
+            "share no two dates; remove the columns Nestlé, 005930,",
+        ),
     ],
 )
 def test_a_refusal_names_the_cause(table, message):
@@ -290,10 +438,12 @@ def test_an_ambiguous_split_is_refused():
 
 
 @pytest.mark.slow
-def test_cash_is_refused_before_training(capsys):
+def test_cash_and_a_lone_asset_are_refused_before_training(capsys):
     path = saved(widened("Cash", [1] * 60))
     assert main(["run", "portfolio", "--quick", "--prices", path]) == 2
     assert "returns of Cash do not vary" in capsys.readouterr().err
+    assert main(["run", "portfolio", "--prices", saved([row[:2] for row in rows()])]) == 2
+    assert "two assets or more" in capsys.readouterr().err
 
 
 def least_cvar(returns, tail):
@@ -306,6 +456,7 @@ def least_cvar(returns, tail):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchrisk.estimators.FewTailSamplesWarning")
 def test_the_command_on_a_file_of_prices(capsys):
     names = ["=1+1", "005930", "$日本^$"]
     command = ["run", "portfolio", "--out", "out", "--tail", "0.2", "--steps", "150"]

@@ -1,8 +1,10 @@
-"""Text from a file that may have been saved in any encoding."""
+"""Text from a file that may have been saved in any encoding, and lists for messages."""
 
 import json
 import re
+from collections.abc import Iterable
 from contextlib import suppress
+from typing import Any
 
 import charset_normalizer
 
@@ -20,3 +22,8 @@ def decode(data: bytes) -> tuple[str, str | None]:
         best = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
         guess = best.encoding if best else guess
     return data.decode(guess, errors="replace"), guess
+
+
+def listed(items: Iterable[Any], most: int = 6) -> str:
+    texts = list(map(str, items))
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if texts[most:] else "")

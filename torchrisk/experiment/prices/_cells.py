@@ -25,7 +25,7 @@ _SEPARATORS = ";\t,| "
 _GLANCE = 200  # Lines enough to tell the separator, the sheet and the column of dates.
 
 
-def _check_size(*, size: int = 0, cells: int = 0, lines: int = 0) -> None:
+def check_size(*, size: int = 0, cells: int = 0, lines: int = 0) -> None:
     if size > MOST_BYTES or cells > MOST_CELLS or lines > MOST_LINES:
         raise ValueError(
             f"it is over the limit of {MOST_BYTES // 10**6} MB unpacked, "
@@ -43,13 +43,13 @@ def _tidy(numbered: Iterable[tuple[int, Sequence[Any]]]) -> Rows:
     rows, width, seen = {}, 0, 0
     for line, cells in numbered:
         seen += len(cells)
-        _check_size(cells=seen, lines=line)
+        check_size(cells=seen, lines=line)
         row = list(map(_trimmed, cells))
         while row and row[-1] == "":
             row.pop()
         if row:
             rows[line], width = row, max(width, len(row))
-    _check_size(cells=len(rows) * width)
+    check_size(cells=len(rows) * width)
     return {line: row + [""] * (width - len(row)) for line, row in rows.items()}
 
 
@@ -68,6 +68,7 @@ def date_column(rows: Rows) -> tuple[int, int]:
         spelled = 2 * sum(map(is_count, dated)) < len(dated)
         if not spelled:  # Prices look like counts of days too, but do not run one way.
             days = [day for cell in dated for day in list(readings(cell).values())[:1]]
+            days = list(dict.fromkeys(days))  # A long table has each date once for every asset.
             dated = dated if sorted(days) in (days, days[::-1]) else []
         best = max(best, (spelled and len(dated) > 1, len(dated), -column))
     return -best[2], best[1]
@@ -91,7 +92,7 @@ def _text_rows(data: bytes, encoding: str | None, notes: list[str]) -> Rows:
         raise ValueError("it is neither text nor an .xlsx workbook; save it as CSV or .xlsx")
     if guess:
         notes.append(f"took the encoding to be {guess}; give --encoding if names look wrong")
-    _check_size(
+    check_size(
         cells=max(map(text.count, _SEPARATORS[:-1])), lines=max(map(text.count, ("\n", "\r")))
     )
 
@@ -115,7 +116,7 @@ def _sheet_rows(sheet: Any, lines: int | None = None) -> Rows:
 
 def _workbook_rows(data: bytes, name: str | None, notes: list[str]) -> Rows:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        _check_size(size=sum(member.file_size for member in archive.infolist()))
+        check_size(size=sum(member.file_size for member in archive.infolist()))
     with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book:
         sheets = {sheet.title: sheet for sheet in book.worksheets}
         if name is None:
@@ -134,10 +135,10 @@ def _workbook_rows(data: bytes, name: str | None, notes: list[str]) -> Rows:
 
 def read_rows(path: Path, sheet: str | None, encoding: str | None, notes: list[str]) -> Rows:
     """The content tells a workbook from text, whatever the file is called."""
-    _check_size(size=path.stat().st_size)
+    check_size(size=path.stat().st_size)
     with path.open("rb") as file:
         data = file.read(MOST_BYTES + 1)  # A pipe has no size to ask for.
-    _check_size(size=len(data))
+    check_size(size=len(data))
     if not data.startswith(b"PK\3\4"):
         return _text_rows(data, encoding, notes)
     try:

@@ -1,15 +1,18 @@
-"""Prices in any spelling. The decimal mark is decided once, for the whole table."""
+"""Numbers in any spelling. The decimal mark is decided once, for the whole table."""
 
 import math
 import re
 import unicodedata
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+Values = Literal["prices", "returns", "percent"]
+"""What a table holds: prices, or simple returns in which 1% is 0.01, or is 1."""
+
 _MISSING = re.compile(r"|[-\u2013\u2014.?]+|n[./]?[ad]\.?|nan|null|none|#[^\d]+0?!?", re.IGNORECASE)
 _CURRENCIES = "$€£¥₹₩₽"
-_ORNAMENTS = re.compile(rf"[{_CURRENCIES}\s'\u2019]")
+_ORNAMENTS = re.compile(rf"[{_CURRENCIES}\s'\u2019]|%$")
 _FORMS = {
     mark: re.compile(
         rf"[-+]?(?=[.,]?\d)([1-9]\d?\d?([{group}]\d\d\d?)*[{group}]\d{{3}}|\d*)"
@@ -20,7 +23,7 @@ _FORMS = {
 
 
 def _bare(cell: str) -> str:
-    return _ORNAMENTS.sub("", unicodedata.normalize("NFKC", cell))
+    return _ORNAMENTS.sub("", unicodedata.normalize("NFKC", cell)).replace("\u2212", "-")
 
 
 def is_missing(cell: Any) -> bool:
@@ -42,10 +45,14 @@ def is_number(cell: Any) -> bool:
     return not all(map(math.isnan, _read(cell)))
 
 
-def read_prices(
-    columns: dict[str, list[Any]], lines: list[int], decimal: str | None, notes: list[str]
+def read_numbers(
+    columns: dict[str, list[Any]],
+    lines: list[int],
+    decimal: str | None,
+    values: Values,
+    notes: list[str],
 ) -> np.ndarray:
-    """A `[lines, assets]` array, with NaN where there is no price."""
+    """A `[lines, assets]` array of prices or of simple returns, with NaN where there is none."""
     names = list(columns)
 
     def first(where: np.ndarray) -> str:
@@ -59,7 +66,7 @@ def read_prices(
     for row, column in np.argwhere(unread):
         unread[row, column] = not is_missing(columns[names[column]][row])
     if unread.any():
-        raise ValueError(f"{first(unread)}, which is not a price")
+        raise ValueError(f"{first(unread)}, which is not a number")
     for name, cells in columns.items():
         text = "".join(map(str, cells))
         if len(signs := [sign for sign in _CURRENCIES if sign in text]) > 1:
@@ -73,15 +80,22 @@ def read_prices(
     if len(marks) > 1:
         raise ValueError(f"{first(needs['.'])} and {first(needs[','])}; use one decimal mark")
     if not (decimal or marks):
-        # 1,234 may be either. The returns are the same if a whole column is written that way.
+        # 1,234 may be either. A whole column of prices written so has the same returns.
         marked, plain = (point != comma) & ~np.isnan(point), point == comma
         unclear = marked & (plain.any(0) | ((point > comma).any(0) & (point < comma).any(0)))
+        unclear = unclear if values == "prices" else marked
         if unclear.any():
             raise ValueError(f"{first(unclear)}, whose mark could be decimal; give --decimal")
-    prices = comma if (decimal or "".join(marks)) == "," else point
+    numbers = comma if (decimal or "".join(marks)) == "," else point
     if marks == [","]:
         notes.append("read commas as decimal marks")
-    wrong = (prices <= 0) | np.isinf(prices)
-    if wrong.any():
-        raise ValueError(f"{first(wrong)}; prices must be positive, and empty where there is none")
-    return prices
+    signed = np.array([["%" in str(cell) for cell in cells] for cells in columns.values()]).T
+    if values == "prices":
+        wrong = (numbers <= 0) | signed
+        rule = "prices must be positive or empty (for returns give --values returns or percent)"
+    else:
+        numbers = np.where(signed | (values == "percent"), numbers / 100, numbers)
+        wrong, rule = numbers <= -1, "returns must be above -100% (or give --values percent)"
+    if (wrong := wrong | np.isinf(numbers)).any():
+        raise ValueError(f"{first(wrong)}; {rule}")
+    return numbers

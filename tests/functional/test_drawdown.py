@@ -3,7 +3,7 @@ import pytest
 import torch
 from skfolio.measures import get_drawdowns
 
-from torchrisk.functional._drawdown import drawdown
+from torchrisk.functional import drawdown
 
 both = pytest.mark.parametrize("compounded", [False, True])
 

@@ -8,8 +8,8 @@ import torch
 from matplotlib.figure import Figure
 from scipy import stats
 
+from torchrisk import CVaRForecastLoss
 from torchrisk.metrics import Backtest
-from torchrisk.nn._forecast import CVaRForecastLoss
 
 TESTS = ("coverage_p", "independence_p", "shortfall_p")
 

@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 from sklearn.metrics import mean_pinball_loss
 
-from torchrisk.nn._forecast import CVaRForecastLoss, ForecastHead, VaRForecastLoss
+from torchrisk import CVaRForecastLoss, ForecastHead, VaRForecastLoss
 
 
 def forecasts(*shape, device="cpu"):

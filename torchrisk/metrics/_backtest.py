@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torchmetrics.utilities import dim_zero_cat
 
-from torchrisk._checks import check_count
+from torchrisk._checks import check_count, warn_if_confidence_level
 from torchrisk._device import wide_dtype
 from torchrisk._extras import import_extra
 from torchrisk.functional._batch import check_inputs
@@ -120,6 +120,7 @@ class Backtest(RiskMetric):
         super().__init__(maximize=maximize, **kwargs)
         vars(self)["higher_is_better"] = None
         self.tail = check_forecast_tail(tail)
+        warn_if_confidence_level(self, self.tail)
         self.num_outputs = check_count("num_outputs", num_outputs)
         self.add_state("days", [], dist_reduce_fx="cat")
 

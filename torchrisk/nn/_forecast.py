@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from torchrisk._checks import check_choice, check_count, check_type
+from torchrisk._checks import check_choice, check_count, check_type, warn_if_confidence_level
 from torchrisk._device import at_least_float32, on_host
 from torchrisk.functional._batch import check_inputs, check_weights
 from torchrisk.functional._scores import check_forecast_tail, fz0_score, pinball_score
@@ -24,6 +24,7 @@ class _ForTails(nn.Module):
         self._tails = tuple(map(check_forecast_tail, given if self._several else [given]))  # type: ignore[arg-type]
         if not self._tails:
             raise ValueError(f"tail must hold at least one number, got {tail!r}")
+        warn_if_confidence_level(self, max(self._tails))
         self.tail = self._tails if self._several else self._tails[0]
         self.maximize = maximize
 

@@ -7,6 +7,7 @@ operator that some device lacks has a replacement here, which reads nothing back
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -60,6 +61,12 @@ def to_float64(tensor: Tensor) -> Tensor:
     return tensor.to(float64_device(tensor.device)).double()
 
 
+def host_float64(values: Any) -> Tensor:
+    """Numbers or a tensor in float64 on the CPU. Apple's GPUs cannot copy and widen at once."""
+    values = values.cpu() if isinstance(values, Tensor) else values
+    return torch.as_tensor(values, dtype=torch.float64, device="cpu")
+
+
 def to_device(tensor: Tensor, device: torch.device | str) -> Tensor:
     """`tensor.to(device)`, except that float64 becomes float32 where there is none."""
     if tensor.dtype == torch.float64:
@@ -73,12 +80,18 @@ def at_least_float32(tensor: Tensor) -> Tensor:
     return tensor.to(torch.float32)
 
 
+def fit_for(convert: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
+    """The tensor, in float32 if this conversion of `Module._apply` goes where float64 cannot."""
+    if tensor.dtype != torch.float64:
+        return tensor
+    return tensor.to(wide_dtype(convert(tensor.new_empty(0, dtype=torch.float32)).device))
+
+
 def without_narrowing(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
     """A conversion for `Module._apply` that moves tensors, and keeps what precision they have."""
 
     def converted(tensor: Tensor) -> Tensor:
-        if tensor.dtype == torch.float64:
-            tensor = tensor.to(wide_dtype(convert(tensor.new_empty(0, dtype=torch.float32)).device))
+        tensor = fit_for(convert, tensor)
         moved = convert(tensor)
         narrowed = tensor.is_floating_point() and moved.element_size() < tensor.element_size()
         return tensor.to(moved.device) if narrowed else moved

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrisk._device import host_float64
+
 
 class _SciPyBounds(Protocol):
     lb: Any
@@ -29,7 +31,7 @@ def for_parameter(values: Elementwise, position: int) -> Tensor:
 def check_elementwise(name: str, values: Any, parameters: Sequence[Tensor]) -> Elementwise:
     """Numbers that broadcast to each parameter, or a flat list with one for every element."""
     try:
-        table = torch.as_tensor(values, dtype=torch.float64, device="cpu").detach()
+        table = host_float64(values).detach()
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name} must hold numbers, got {values!r}") from None
     with suppress(RuntimeError):

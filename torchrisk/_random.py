@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrisk._checks import check_count
+from torchrisk._device import on_host
 
 Draw = tuple[str, tuple[int, ...], tuple[int, ...]]
 """A request for random numbers: the name of torch's function, its first arguments, and a shape."""
@@ -95,5 +96,8 @@ class Noise:
     def categorical(self, probabilities: Tensor) -> Tensor:
         """An index into the last dimension of `[batch_size, ..., choices]` probabilities."""
         cumulative = probabilities.cumsum(-1)
+        if not on_host(cumulative):
+            # A parallel scan rounds each sum in its own way, so it can rise over a zero.
+            cumulative = (cumulative * (probabilities > 0)).cummax(-1).values
         level = self.uniform(*probabilities.shape[1:-1], 1) * cumulative[..., -1:]
         return (cumulative <= level).sum(-1)

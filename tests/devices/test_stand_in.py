@@ -19,7 +19,8 @@ def test_tensors_and_generators_of_the_cpu_are_refused(device):
 
 def test_apple_alone_lacks_float64_and_two_operators(device):
     here = torch.full((3,), 0.5, device=device)
-    for operator in (torch.Tensor.double, torch.special.ndtri, torch.special.log_ndtr):
+    widenings = (torch.Tensor.double, lambda x: x.to("cpu", torch.float64))
+    for operator in (*widenings, torch.special.ndtri, torch.special.log_ndtr):
         if device == "mps":
             with pytest.raises(RuntimeError, match="MPS"):
                 operator(here)

@@ -68,6 +68,10 @@ def refusal(device, operator, operands):
         return f"The operator aten::{operator} is not implemented for the MPS device"
     if device == "mps" and any(o.place == "device" and o.dtype == "Double" for o in operands):
         return "Cannot convert a MPS Tensor to float64 dtype"
+    if device == "mps" and operator == "copy_":
+        to, source = operands
+        if to.dtype == "Double" and source.place == "device":
+            return "Cannot copy from MPS straight into float64. Use .cpu() first"
     # As on Apple's GPUs, and on CUDA up to torch 2.9.
     if operator == "kthvalue" and sys.modules["torch"].are_deterministic_algorithms_enabled():
         return "kthvalue does not have a deterministic implementation"

@@ -69,7 +69,7 @@ def best_cvar(
     problem in the state and the reward still needed, which is solved for every target at once.
     """
     transitions = transitions / transitions.sum(-1, keepdim=True)
-    allowed = torch.ones_like(rewards) if legal is None else legal.to(rewards.dtype)
+    allowed = torch.ones_like(rewards) if legal is None else legal.to(rewards.device).to(rewards)
     uniform = allowed / allowed.sum(1, keepdim=True)
     targets, _ = total_distribution(transitions, rewards, start, horizon, lambda *_: uniform)
 

@@ -1,12 +1,13 @@
 """A finite Markov decision process given by its tables."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchrisk._checks import check_count, check_probabilities, check_table, check_tail
+from torchrisk._device import fit_for, to_device, to_float64
 from torchrisk._random import Noise
 from torchrisk.envs._base import TiltableEnv, Transition
 from torchrisk.envs._exact import best_cvar, total_distribution
@@ -76,9 +77,13 @@ class TabularMDP(TiltableEnv):
         self._constant("mask", legal)
         self._constant("start", self._start_distribution(start, ends.cpu()))
         for name, table in (("rewards", rewards), ("costs", costs)):
-            signal = None if table is None else _table(name, table, shape[:2]).to(device)
+            signal = None if table is None else to_device(_table(name, table, shape[:2]), device)
             self._constant(name, None if signal is None else signal.masked_fill(ends[:, None], 0))
         self.to(device)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Tables from NumPy are in float64, which not every device has."""
+        return super()._apply(lambda tensor: fn(fit_for(fn, tensor)), recurse)
 
     def _terminal_mask(self, terminal: int | Sequence[int] | Tensor) -> Tensor:
         given = torch.as_tensor(list(terminal) if isinstance(terminal, set) else terminal).cpu()
@@ -138,16 +143,17 @@ class TabularMDP(TiltableEnv):
     ) -> Tensor:
         """`[totals, states, actions]`, for returns so far or for costs so far, the other at 0."""
         states = torch.arange(self.num_states, device=self.device).repeat(len(totals))
-        given = totals.repeat_interleave(self.num_states).to(self.rewards.dtype)
+        given = totals.repeat_interleave(self.num_states).to(self.rewards.dtype).to(self.device)
         so_far = (0 * given, given) if cost else (given, 0 * given)
         inputs = policy_inputs(policy, self.observe(states), *so_far, torch.full_like(states, step))
-        logits = policy(*inputs).to(totals.dtype)
-        log_probs = Categorical(logits, self.action_mask(states)).log_probs
+        logits, legal = policy(*inputs).to(totals.device), self.action_mask(states)
+        legal = None if legal is None else legal.to(totals.device)
+        log_probs = Categorical(logits.to(totals.dtype), legal).log_probs
         return log_probs.exp().view(len(totals), self.num_states, -1)
 
     def _reacts(self, policy: Policy, *, cost: bool) -> bool:
         """Whether the policy depends on the return so far, or on the cost so far."""
-        reach = self.horizon * self._signal(cost).abs().max().double()
+        reach = self.horizon * to_float64(self._signal(cost).abs().max())
         probes = [
             self._action_probabilities(policy, total.view(1), cost=cost)
             for total in (0 * reach, -reach, reach)
@@ -168,25 +174,27 @@ class TabularMDP(TiltableEnv):
         """The exact distribution of an episode's return, or of its cost.
 
         Returns:
-            The possible totals in increasing order, and their probabilities, in float64. The
-                probabilities are differentiable in the policy and fit any measure's `weights`.
+            The possible totals in increasing order, and their probabilities, in float64 if the
+                device has it. The probabilities are differentiable in the policy and fit any
+                measure's `weights`.
         """
         if self.costs is not None and self._reacts(policy, cost=not cost):
             other = "return" if cost else "cost"
             raise ValueError(f"policy must ignore the {other} so far when cost={cost}")
-        return total_distribution(
-            self.transitions.double(),
-            self._signal(cost).double(),
-            self.start.double(),
+        totals, chances = total_distribution(
+            to_float64(self.transitions),
+            to_float64(self._signal(cost)),
+            to_float64(self.start),
             self.horizon,
             lambda totals, step: self._action_probabilities(policy, totals, step, cost=cost),
         )
+        return to_device(totals, self.device), to_device(chances, self.device)
 
     def best_cvar(self, tail: float) -> float:
         """The highest CVaR of the return that any policy reaches, with any use of its history.
 
         It is exact, by dynamic programming, and needs rewards with few distinct sums.
         """
-        tables = (self.transitions.double(), self.rewards.double(), self.start.double())
+        transitions, rewards, start = map(to_float64, (self.transitions, self.rewards, self.start))
         legal = None if self.mask is None else self.mask | self.terminal.unsqueeze(1)
-        return best_cvar(*tables, legal, self.horizon, check_tail(tail))
+        return best_cvar(transitions, rewards, start, legal, self.horizon, check_tail(tail))

@@ -1,5 +1,7 @@
 """Signal control on a 2x2 grid of junctions, after Jie et al."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -107,9 +109,9 @@ class TrafficGrid(Env):
         self._constant("_rates", torch.where(self._east_west, main, side))
         self._constant("_lanes", torch.arange(LANES))
 
-    def make_policy(self) -> Policy:
-        """The default policy, `boltzmann_policy()`."""
-        return self.boltzmann_policy()
+    def make_policy(self, **options: Any) -> Policy:
+        """The default policy, `boltzmann_policy()`, which has no options."""
+        return self.boltzmann_policy(**options)
 
     def boltzmann_policy(self) -> Policy:
         """A policy whose logit for a phase is the sum of `weight * grade` over its green lanes.
@@ -212,7 +214,8 @@ class TrafficGrid(Env):
                 f"policy must have weights within ±{_MAX_KERNEL_WEIGHT}, got {largest}"
             )
         odds = weight.cpu().double().outer(torch.arange(_GRADES).double() / (_GRADES - 1)).exp()
-        tables = odds, cycle, self._rates.double(), self._first_lane, self._next_lane, self._crossed
+        rates = self._rates.cpu().double()
+        tables = odds, cycle, rates, self._first_lane, self._next_lane, self._crossed
         arrays = [table.cpu().numpy() for table in tables]
         limits = (self.capacity, *self.queue_grades, self.long_red)
         counts = torch.zeros(PATHS, self.horizon, dtype=torch.long)

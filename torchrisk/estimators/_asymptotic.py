@@ -16,6 +16,7 @@ from torchrisk._checks import (
     check_table,
     check_tail,
 )
+from torchrisk._device import host_float64, to_device, to_float64
 from torchrisk._random import resolve_seed, seeded_globally
 from torchrisk.estimators._chain import best_cycle_mean, check_irreducible, stationary
 from torchrisk.estimators._perron import solve_tilt
@@ -129,14 +130,14 @@ def asymptotic_cvar(
     chain = check_table("transitions", transitions, (size, size))
     check_probabilities("transitions", chain)
     check_irreducible(chain)
-    dtype, sign = chain.dtype, 1 if side == "upper" else -1
+    dtype, device, sign = chain.dtype, chain.device, 1 if side == "upper" else -1
+    chain = to_float64(chain)
+    chain = chain / chain.sum(1, keepdim=True)
     if not callable(rewards):
-        rewards = check_table("rewards", rewards, (size,)).to(chain.device)
-        dtype, rewards = torch.promote_types(dtype, rewards.dtype), rewards.double()
-    chain = chain.double() / chain.double().sum(1, keepdim=True)
+        rewards = check_table("rewards", rewards, (size,))
+        dtype, rewards = torch.promote_types(dtype, rewards.dtype), to_float64(rewards).to(chain)
     if threshold is not None:
-        given = torch.as_tensor(threshold, dtype=torch.float64, device=chain.device)
-        level = sign * check_table("threshold", given, ())
+        level = sign * check_table("threshold", host_float64(threshold).to(chain), ())
 
     trace = None
     if method == "exact":
@@ -156,8 +157,8 @@ def asymptotic_cvar(
         check_number("tolerance", tolerance, above=0)
         if bandwidth is not None:
             check_number("bandwidth", bandwidth, above=0)
-        with torch.no_grad(), seeded_globally(resolve_seed(seed), chain.device):
-            profile, mass, states = warm_start(chain, rewards, walkers, warmup)
+        with torch.no_grad(), seeded_globally(resolve_seed(seed), device):
+            profile, mass, states = warm_start(chain, rewards, walkers, warmup, device)
             losses = sign * check_table("rewards", profile, (size,))
             if tail is not None:
                 bandwidth = bandwidth or _BANDWIDTH * float(losses.std(correction=0))
@@ -166,12 +167,16 @@ def asymptotic_cvar(
             tilt, rate, kernel, occupancy, trace = simulate_tilt(
                 chain, gains, states, max_steps, tolerance
             )
+
+    def result(value: Tensor) -> Tensor:
+        return to_device(value.to(dtype), device)
+
     return AsymptoticCVaR(
-        value=(sign * occupancy @ losses).to(dtype),
-        threshold=(sign * level).to(dtype),
-        tilt=(sign * tilt / unit).to(dtype),
-        rate=rate.clamp(min=0).to(dtype),
-        kernel=kernel.to(dtype),
-        occupancy=occupancy.to(dtype),
-        trace=None if trace is None else (sign * trace / unit).to(dtype),
+        value=result(sign * occupancy @ losses),
+        threshold=result(sign * level),
+        tilt=result(sign * tilt / unit),
+        rate=result(rate.clamp(min=0)),
+        kernel=result(kernel),
+        occupancy=result(occupancy),
+        trace=None if trace is None else result(sign * trace / unit),
     )

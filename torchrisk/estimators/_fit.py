@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchrisk._device import host_float64
 from torchrisk.estimators._diagnostics import effective_count
 from torchrisk.estimators._families import Family
 from torchrisk.estimators._minimize import minimize
-from torchrisk.estimators._proposal import SPIKED, Proposal, as_shares
+from torchrisk.estimators._proposal import SPIKED, Proposal
 from torchrisk.estimators._regions import find_regions, log_memberships
 
 # The shares of the spiked, wide and plain components.
@@ -33,8 +34,11 @@ def _capped(log_weights: Tensor, ranks: Tensor) -> Tensor:
 
 def _best_shares(log_tilts: Tensor, log_moments: Tensor) -> tuple[Tensor, float]:
     """The components' shares that make a second moment least, and the factor that they gain."""
-    tilts, moments = log_tilts.clamp(-60, 200).exp().cpu().double(), log_moments.softmax(0).cpu()
-    floor = as_shares(_DEFENSIVE) @ tilts[SPIKED:]
+    tilts, moments = (
+        host_float64(log_tilts).clamp(-60, 200).exp(),
+        host_float64(log_moments).softmax(0),
+    )
+    floor = host_float64(_DEFENSIVE) @ tilts[SPIKED:]
     shares = torch.full_like(tilts[:, 0], 1 / len(tilts))
     for _ in range(_SHARE_STEPS):
         mixture = torch.addmv(floor, tilts.T, shares, alpha=1 - sum(_DEFENSIVE))
@@ -106,8 +110,8 @@ class TailSample(NamedTuple):
         log_weights = self._log_weights(self._regions())[1:]
         strays = int((log_weights[1:] == -math.inf).all(0).sum())
         scouts = may_scout and len(log_weights) > 1 and strays >= 2
-        others = as_shares(_SCOUTING if scouts else _EXPLORING)
-        mass = as_shares(log_weights.logsumexp(1).softmax(0))
+        others = host_float64(_SCOUTING if scouts else _EXPLORING)
+        mass = host_float64(log_weights.logsumexp(1).softmax(0))
         shares = torch.cat([(mass + 1 / len(mass)) / 2 * (1 - others.sum()), others])
         return Proposal(family, self._tilts(family, log_weights), shares), scouts
 
@@ -119,14 +123,14 @@ class TailSample(NamedTuple):
         trial = Proposal(family, thetas, torch.ones(len(thetas) + 3, device="cpu"))
         log_tilts = trial._log_tilts(held_out.samples, held_out.explorers)
         log_moments = held_out.log_mass + 2 * held_out.log_terms
-        (var, _), (cvar, gain) = (_best_shares(log_tilts, each) for each in log_moments.double())
+        (var, _), (cvar, gain) = (_best_shares(log_tilts, each) for each in log_moments)
         if may_be_plain and gain < _WORTHWHILE_GAIN:
             return Proposal._untilted(family)
 
         log_weights = self._log_weights(regions)
         parts = torch.stack([var, cvar])
         if len(regions):
-            insured = as_shares((log_weights[2:].logsumexp(1) / 2).softmax(0))
+            insured = host_float64((log_weights[2:].logsumexp(1) / 2).softmax(0))
             insured = (insured + 1 / len(regions)) / 2
             parts = parts.lerp(pad(insured, (2, 3)), _INSURANCE)
             # The more regions were found, the likelier that some were not.
@@ -137,7 +141,7 @@ class TailSample(NamedTuple):
         kept[SPIKED:] = True
         parts = parts[:, kept] / parts[:, kept].sum(1, keepdim=True)
         whole = parts[1].lerp(parts[0], _VAR_SHARE) * (1 - sum(_DEFENSIVE))
-        whole[SPIKED:] += as_shares(_DEFENSIVE)
+        whole[SPIKED:] += host_float64(_DEFENSIVE)
         thetas = self._tilts(family, log_weights)[kept[:SPIKED].to(family.device)]
         return Proposal(family, thetas, torch.cat([whole.unsqueeze(0), parts]))
 
@@ -162,5 +166,6 @@ class TailSample(NamedTuple):
 
     def effective_share(self, proposal: Proposal) -> float:
         """The effective samples of this tail that one draw of the proposal is expected to give."""
-        ratios = proposal._log_ratio(self.samples, self.explorers).exp()
-        return float(self.log_mass.exp().sum() / (self.log_mass.softmax(0) @ ratios))
+        log_ratio = proposal._log_ratio(self.samples, self.explorers)
+        log_share = 2 * self.log_mass.logsumexp(0) - (self.log_mass + log_ratio).logsumexp(0)
+        return float(log_share.exp())

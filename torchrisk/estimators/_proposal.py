@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrisk._checks import check_choice, check_count
-from torchrisk._device import wide_dtype
+from torchrisk._device import host_float64, wide_dtype
 from torchrisk._random import resolve_seed, seeded_globally
 from torchrisk.estimators._families import Family
 from torchrisk.estimators._sources import pseudo_random, scrambled_sobol
@@ -17,10 +17,6 @@ _PARTS = ("mixture", "value_at_risk", "cvar")
 SPIKED, WIDE, PLAIN = -3, -2, -1
 # A tenth of the target bounds every ratio by 10.
 _TWO_TILTS = ((0.25, 0.65, 0, 0, 0.1), (1, 0, 0, 0, 0), (0, 1, 0, 0, 0))
-
-
-def as_shares(values: Any) -> Tensor:
-    return torch.as_tensor(values, dtype=torch.float64, device="cpu")
 
 
 def mixture_log_ratio(log_tilts: Tensor, shares: Tensor) -> Tensor:
@@ -41,7 +37,7 @@ class Proposal:
     def __init__(self, family: Family, thetas: Tensor, shares: Any = _TWO_TILTS) -> None:
         """`shares` has a row for each part, or one for all, and a column for each component."""
         self._family, self._thetas = family, thetas
-        self._shares = as_shares(shares).expand(len(_PARTS), -1)
+        self._shares = host_float64(shares).expand(len(_PARTS), -1)
 
     @classmethod
     def _untilted(cls, family: Family, spiked: float = 0.0, wide: float = 0.0) -> "Proposal":
@@ -49,7 +45,7 @@ class Proposal:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_shares" not in state:  # Format 1 has two tilts.
-            thetas, shares = torch.stack(list(state["_thetas"])), as_shares(_TWO_TILTS)
+            thetas, shares = torch.stack(list(state["_thetas"])), host_float64(_TWO_TILTS)
             state = {**state, "_thetas": thetas, "_shares": shares}
         vars(self).update(state)
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchrisk._checks import check_number
+from torchrisk._device import host_float64
 from torchrisk._format import FORMAT_VERSION, check_format
 from torchrisk.estimators._recursion import Recursion, TailEstimate, pooled_estimate
 from torchrisk.estimators._summary import TailSummary
@@ -83,7 +83,10 @@ class RecursiveTailRisk:
 
     def update(self, losses: Tensor | float, *, log_ratio: Tensor | float | None = None) -> None:
         """Add one loss or a tensor of them, with optional log importance ratios."""
-        samples, ratios = _on_cpu(losses), None if log_ratio is None else _on_cpu(log_ratio)
+        samples, ratios = (
+            host_float64(losses),
+            None if log_ratio is None else host_float64(log_ratio),
+        )
         check_inputs("samples", samples, log_ratio=ratios)
         self._keep(self._state().updated(samples, ratios))
 
@@ -109,7 +112,3 @@ class RecursiveTailRisk:
 
     def _settings(self) -> dict[str, float]:
         return {"tail": self._recursion.tail, "warmup": self._recursion.warmup}
-
-
-def _on_cpu(values: Tensor | float) -> Tensor:
-    return torch.as_tensor(values, dtype=torch.float64, device="cpu")

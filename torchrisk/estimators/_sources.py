@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal
 from torch.quasirandom import SobolEngine
 
+from torchrisk._device import ndtri, to_device
 from torchrisk._random import resolve_seed
 
 Source = Callable[[Distribution, int], Tensor]
@@ -26,9 +27,10 @@ def scrambled_sobol(distribution: Distribution, count: int) -> Tensor:
         )
     engine = SobolEngine(example.numel(), scramble=True, seed=resolve_seed(None))
     levels = (engine.draw(count, dtype=torch.float64) + _HALF_CELL).clamp(max=1 - _HALF_CELL)
-    levels = levels.view(count, *example.shape).to(example.device)
+    levels = to_device(levels.view(count, *example.shape), example.device)
+    levels = levels.clamp(max=1 - torch.finfo(levels.dtype).eps / 2)  # float32 rounds up to 1.
     if isinstance(distribution, MultivariateNormal):
-        white = torch.special.ndtri(levels).to(example.dtype).unsqueeze(-1)
+        white = ndtri(levels).to(example.dtype).unsqueeze(-1)
         return distribution.loc + (distribution.scale_tril @ white).squeeze(-1)
     try:
         return distribution.icdf(levels).to(example.dtype)

@@ -95,11 +95,11 @@ class TailSummary:
     ) -> "TailSummary":
         """The state after more losses. This one is left as it was."""
         new = self.largest.new_ones(3, samples.numel())
-        new[0] = samples.detach().flatten()
+        new[0] = samples.detach().cpu().flatten()
         if log_ratio is not None:
             new[1] = log_ratio.detach().cpu().double().flatten().exp()
         if weights is not None:
-            new[2] = weights.detach().flatten()
+            new[2] = weights.detach().cpu().flatten()
             new = new[:, new[2] != 0]
         other = copy.copy(self)
         other.waiting = torch.cat([self.waiting, new], 1)

@@ -12,12 +12,13 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchrisk._checks import check_choice, check_count, check_number, check_tail
-from torchrisk._device import wide_dtype
+from torchrisk._device import to_float64, wide_dtype
 from torchrisk._random import resolve_seed, seeded_globally
 from torchrisk.estimators._diagnostics import FEWEST_TAIL_SAMPLES
 from torchrisk.estimators._families import Family
 from torchrisk.estimators._pilot import Pilot, Psi, tail_terms
 from torchrisk.estimators._proposal import Proposal, mixture_log_ratio
+from torchrisk.estimators._student import student_quantile
 from torchrisk.estimators._summary import Reading, TailSummary
 from torchrisk.estimators._variables import Variables, list_variables, make_family
 
@@ -82,8 +83,8 @@ class _Evaluator:
     def __call__(self, samples: Tensor, log_ratio: Tensor) -> tuple[Tensor, Tensor]:
         losses = torch.cat([self.call(part) for part in samples.split(self.size)])
         losses = losses.to(samples.device, wide_dtype(samples.device))
-        broken = ~(losses.abs() < _LARGEST_LOSS)
-        ratios = log_ratio[broken].exp()
+        broken = ~(losses.abs() < min(_LARGEST_LOSS, torch.finfo(losses.dtype).max))
+        ratios = to_float64(log_ratio[broken]).exp()
         if ratios.sum() > _NEGLIGIBLE_MASS * self.tail * len(samples):
             raise ValueError(
                 f"loss_fn must give finite losses, under {_LARGEST_LOSS:g} in size, got "
@@ -91,7 +92,7 @@ class _Evaluator:
                 "Uniform, give the distribution float64 parameters."
             )
         self.count += len(samples)
-        self.overflowed += float(ratios[losses[broken] > 0].sum())
+        self.overflowed += float(ratios[to_float64(losses[broken]) > 0].sum())
         losses = losses.masked_fill(broken, -math.inf)
         self.largest = max(self.largest, float(losses.max()))
         return losses, log_ratio.masked_fill(broken, -math.inf)
@@ -104,17 +105,6 @@ class _Evaluator:
         gap = float(tail_terms(largest, reading.value_at_risk, psi)[1].abs())
         least_lost = gap * self.overflowed / self.count / self.tail
         return least_lost > _NEGLIGIBLE_WIDTH * (reading.interval[1] - reading.interval[0])
-
-
-def _student_quantile(level: float, freedom: int) -> float:
-    """Student's t by its Cornish-Fisher series, which is good to three digits at 15 degrees."""
-    z = statistics.NormalDist().inv_cdf(level)
-    terms = (
-        (z**3 + z) / 4,
-        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
-        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
-    )
-    return z + sum(term / freedom**power for power, term in enumerate(terms, 1))
 
 
 class _PhaseTwo:
@@ -150,7 +140,8 @@ class _PhaseTwo:
         high = losses > level
         terms, parts = tail_terms(losses[high], level, self.psi), proposal._shares[1:]
         own = torch.stack([mixture_log_ratio(log_tilts[:, high], part) for part in parts])
-        first, tilted = terms * log_ratio[high].exp(), terms**2 * (log_ratio[high] + own).exp()
+        terms, own, log_ratio = map(to_float64, (terms, own, log_ratio[high]))
+        first, tilted = terms * log_ratio.exp(), terms**2 * (log_ratio + own).exp()
         self.sums += torch.stack([first, first * terms, tilted]).sum(-1).cpu()
         self.count += size
         return samples, losses, log_tilts.T
@@ -166,7 +157,7 @@ class _PhaseTwo:
         if self.sobol:
             means = [run.bound_at(reading.value_at_risk, confidence)[0] for run in self.runs]
             error = statistics.stdev(means) / math.sqrt(len(means))
-            margin = _student_quantile((1 + confidence) / 2, len(means) - 1) * error
+            margin = student_quantile(confidence, len(means) - 1) * error
             reading = reading._replace(interval=(reading.cvar - margin, reading.cvar + margin))
         fewest = FEWEST_TAIL_SAMPLES if self.proposal._name() == "plain" else _FEWEST_TILTED_SAMPLES
         # A proposal that misses a region looks fine by its own samples, but not by the pilot's.

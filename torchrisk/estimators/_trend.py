@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchrisk._device import ndtri
 from torchrisk.estimators._shrinkage import shrink
 
 _MOST_FEATURES = 2048
@@ -32,7 +33,7 @@ class Trend:
         if count < _FEWEST_PER_FEATURE * size:
             return
         _, group, ties = losses.unique(return_inverse=True, return_counts=True)
-        scores = torch.special.ndtri((ties.cumsum(0) - ties / 2) / count)[group].float()
+        scores = ndtri((ties.cumsum(0) - ties / 2) / count)[group].float()
         features, scores = features - features.mean(0), scores - scores.mean()
         gram = features.T @ features
         gram.diagonal().add_(1e-3 * count)

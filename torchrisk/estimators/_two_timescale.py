@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrisk._device import to_float64
+
 _FAST_STEP, _FAST_OFFSET, _FAST_DECAY = 0.5, 10_000, 0.6
 _SLOW_WINDOW, _SLOW_OFFSET, _SLOW_DECAY = 10.0, 100, 0.8
 _CHECK_EVERY, _MIN_STEPS = 100, 600
@@ -25,9 +27,16 @@ def _advance(kernel: Tensor, states: Tensor) -> Tensor:
 
 
 def warm_start(
-    transitions: Tensor, rewards: Tensor | Callable[[Tensor], Tensor], walkers: int, steps: int
+    transitions: Tensor,
+    rewards: Tensor | Callable[[Tensor], Tensor],
+    walkers: int,
+    steps: int,
+    device: torch.device,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Run the plain chain. Returns each state's reward, its stationary share, and the walkers."""
+    """Run the plain chain. Returns each state's reward, its stationary share, and the walkers.
+
+    A function for `rewards` is given its states on `device`.
+    """
     size = len(transitions)
     states = torch.randint(size, (walkers,), device=transitions.device)
     visits, settled, totals = transitions.new_zeros(3, size)
@@ -36,10 +45,10 @@ def warm_start(
         visits += counts
         settled += counts * (step >= steps // 4)
         if callable(rewards):
-            seen = rewards(states)
+            seen = rewards(states.to(device))
             if not isinstance(seen, Tensor) or seen.shape != states.shape:
                 raise ValueError(f"rewards must map states [{walkers}] to a tensor of that shape")
-            totals.index_add_(0, states, seen.to(totals))
+            totals.index_add_(0, states, to_float64(seen).to(totals))
         states = _advance(transitions, states)
     if callable(rewards):
         rewards = torch.where(visits > 0, totals / visits, totals.sum() / visits.sum())

@@ -37,7 +37,10 @@ def _kind(group: dict[str, Any]) -> str:
 
 
 class GradientFreeOptimizer(torch.optim.Optimizer):
-    """Base class. State that belongs to no single parameter lives in `state["search"]`."""
+    """Base class. State that belongs to no single parameter is saved as `state["search"]`.
+
+    It is in float64 on the CPU, and is held apart, since Lightning moves `state` to the device.
+    """
 
     _PER_GROUP: tuple[str, ...] = ("bounds", "scale")
     # For options that a state of format 1 lacks: the values under which it goes on as it was.
@@ -55,25 +58,20 @@ class GradientFreeOptimizer(torch.optim.Optimizer):
             raise TypeError(f"projection must be callable, got {projection!r}")
         self._projection = projection
         self._retries = 0
+        self._search: Search = {"format": FORMAT_VERSION, "step": 0, "seed": resolve_seed(seed)}
         super().__init__(params, defaults)
-        self._set_search({"format": FORMAT_VERSION, "step": 0, "seed": resolve_seed(seed)})
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_projection": self._projection, "_retries": 0}
+        own = {"_projection": self._projection, "_retries": 0, "_search": self._search}
+        return {**super().__getstate__(), **own}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        if search := state["state"].pop("search", None):
+            self._search = {k: v.cpu() if isinstance(v, Tensor) else v for k, v in search.items()}
         for options in (self.defaults, *self.param_groups):
             for name, value in self._FORMAT_1_OPTIONS.items():
                 options.setdefault(name, value)
-
-    def _search(self) -> Search:
-        state: dict[Any, Any] = self.state
-        return state["search"]
-
-    def _set_search(self, search: Search) -> None:
-        state: dict[Any, Any] = self.state
-        state["search"] = search
 
     def _option(self, name: str) -> Any:
         return self.param_groups[0][name]
@@ -126,7 +124,7 @@ class GradientFreeOptimizer(torch.optim.Optimizer):
         return True
 
     def _check_matrix(self, what: str) -> None:
-        if self.state and self._search()["step"]:
+        if self._search["step"]:
             raise ValueError(f"param_group must be added before the first step fixes the {what}")
         size = sum(parameter.numel() for parameter in self._parameters())
         if not self._option("diagonal") and size > _MAX_FULL_MATRIX:
@@ -160,7 +158,9 @@ class GradientFreeOptimizer(torch.optim.Optimizer):
         return [list(p.shape) for group in self.param_groups for p in group["params"]]
 
     def state_dict(self) -> dict[str, Any]:
-        return {**super().state_dict(), "shapes": self._shapes()}
+        saved = super().state_dict()
+        saved["state"]["search"] = self._search
+        return {**saved, "shapes": self._shapes()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume. As in torch, the saved options, bounds included, replace the constructor's."""
@@ -185,7 +185,7 @@ class GradientFreeOptimizer(torch.optim.Optimizer):
     @property
     def sample_size(self) -> int:
         """`ceil(samples * n ** sample_growth)` for step n: the closure's sample budget."""
-        growth = (self._search()["step"] + 1) ** self._option("sample_growth")
+        growth = (self._search["step"] + 1) ** self._option("sample_growth")
         return math.ceil(self._option("samples") * growth)
 
     def _update(self, trial: Trial, search: Search) -> float:
@@ -215,7 +215,7 @@ class GradientFreeOptimizer(torch.optim.Optimizer):
                 f"closure must be given, since {type(self).__name__} evaluates it several "
                 "times. An fp16 gradient scaler passes none: use bf16 or full precision."
             )
-        search = dict(self._search())
+        search = dict(self._search)
         if search["step"] == 0 and self._synchronised():
             search["seed"] = first_process_value(search["seed"], self._parameters()[0].device)
         search["step"] += 1
@@ -235,6 +235,6 @@ class GradientFreeOptimizer(torch.optim.Optimizer):
             raise
         del trial
         self._retries = 0
-        self._set_search(search)
+        self._search = search
         self._after_step()
         return torch.tensor(-value if self._option("maximize") else value)

@@ -60,7 +60,7 @@ class CMAUpdate:
             trial.project()
             origin = trial.flat()
             self._start(search, origin)
-        mean, covariance = origin + search["offset"].cpu(), search["covariance"].cpu()
+        mean, covariance = origin + search["offset"], search["covariance"]
         shape, generator = ((count + 1) // 2, len(origin)), trial.generator("candidates")
         noise = torch.randn(shape, dtype=torch.float64, generator=generator)
         noise = torch.cat([noise, -noise])[:count]
@@ -142,7 +142,7 @@ class CMAUpdate:
         rate = (effective + 2) / (size + effective + 5)
         damping = 1 + rate + 2 * max(0.0, math.sqrt(max(effective - 1, 0) / (size + 1)) - 1)
         push = math.sqrt(rate * (2 - rate)) * gain * (weights @ noise[:elites])
-        search["size_path"] = (1 - rate) * search["size_path"].cpu() + push
+        search["size_path"] = (1 - rate) * search["size_path"] + push
         usual = math.sqrt(size) * (1 - 1 / (4 * size) + 1 / (21 * size**2))
         length = float(search["size_path"].norm()) / usual
         search["size"] *= math.exp(min(rate / damping * (length - 1), 1.0))
@@ -150,9 +150,9 @@ class CMAUpdate:
         rate = (4 + effective / size) / (size + 4 + 2 * effective / size)
         # While the size is growing fast, the shape need not stretch too.
         push = (length < 1.5) * math.sqrt(rate * (2 - rate)) * gain * move
-        path = search["shape_path"] = (1 - rate) * search["shape_path"].cpu() + push
+        path = search["shape_path"] = (1 - rate) * search["shape_path"] + push
 
-        old = search["covariance"].cpu()
+        old = search["covariance"]
         diagonal = old.ndim == 1
         faster = (size + 2) / 3 if diagonal else 1.0
         path_rate = min(faster * 2 / ((size + 1.3) ** 2 + effective), smoothing)

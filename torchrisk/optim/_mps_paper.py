@@ -89,15 +89,15 @@ class PaperUpdate:
                 covariance=variances if self._option("diagonal") else variances.diag(),
                 elite_fraction=self._option("elite_fraction"),
             )
-        covariance = search["covariance"].cpu()
-        first = _Normal(search["first_mean"].cpu(), variances)
+        covariance = search["covariance"]
+        first = _Normal(search["first_mean"], variances)
         points, log_density = self._draw(trial, search, _Normal(mean, covariance), first)
 
         def place(point: Tensor) -> None:
             trial.place(point)
             point.copy_(trial.flat())  # The fit uses the projected candidates.
 
-        incumbent = [search["incumbent"].cpu().clone()] if "incumbent" in search else []
+        incumbent = [search["incumbent"].clone()] if "incumbent" in search else []
         moves = [partial(place, point) for point in (*points, *incumbent)]
         values = torch.tensor(trial.evaluate(moves, finite=False), dtype=torch.float64)
         values = values.masked_fill(~values.isfinite(), math.inf)

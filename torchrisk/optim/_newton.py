@@ -100,12 +100,12 @@ class NewtonSPSA(PerturbationOptimizer):
     @property
     def hessian(self) -> Tensor | None:
         """The objective's estimated Hessian or its diagonal, before projection. None at first."""
-        search = self._search()
+        search = self._search
         if "hessian" not in search:
             return None
         widths = self._per_element(lambda group: self._width(group, search), scaled=True)
         units = widths.square() if self._option("diagonal") else widths.outer(widths)
-        return search["hessian"].cpu() / units * (-1 if self._option("maximize") else 1)
+        return search["hessian"] / units * (-1 if self._option("maximize") else 1)
 
     def _learn_hessian(self, search: Search, signs: Tensor, direction: Tensor, bend: float) -> None:
         """`bend` is the measured `v' H v`. `H` is kept in units of each element's perturbation.
@@ -118,7 +118,7 @@ class NewtonSPSA(PerturbationOptimizer):
         if "hessian" not in search:
             even = torch.full_like(free, bend / length)
             search["hessian"] = even if diagonal else even.diag()
-        hessian = search["hessian"].cpu()
+        hessian = search["hessian"]
         predicted = hessian @ direction.square() if diagonal else direction @ hessian @ direction
         residual = bend - float(predicted)
         pattern = (

@@ -173,11 +173,11 @@ class PerturbationOptimizer(GradientFreeOptimizer):
 
     def _after_step(self) -> None:
         first = self._option("average_from")
-        if first is not None and self._search()["step"] >= first:
+        if first is not None and self._search["step"] >= first:
             for parameter in self._parameters():
                 state = self.state[parameter]
                 average = state.get("average", parameter)
-                state["average"] = average.lerp(parameter, 1 / (self._search()["step"] - first + 1))
+                state["average"] = average.lerp(parameter, 1 / (self._search["step"] - first + 1))
 
     def averaged_parameters(self) -> list[Tensor]:
         """The mean of the iterates from step `average_from` on, or the parameters before then."""

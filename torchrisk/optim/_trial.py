@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchrisk._device import float64_device
 from torchrisk._distributed import mean_over_processes, process_rank
 from torchrisk._projection import for_parameter, project_, sides
 from torchrisk._random import derive_seed, make_generator, seeded_globally
@@ -138,7 +139,7 @@ class Trial:
                 )
             values = result.tolist()
         if self.optimizer._synchronised():
-            local = torch.tensor(values, dtype=torch.float64, device=self.device)
+            local = torch.tensor(values, dtype=torch.float64, device=float64_device(self.device))
             values = mean_over_processes(local).tolist()
         if finite and not all(map(math.isfinite, values)):
             raise NonFiniteError

@@ -3,6 +3,7 @@
 import importlib.util
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -134,9 +135,9 @@ class Tetris(TiltableEnv):
 
         return value
 
-    def make_policy(self) -> LinearSoftmaxPolicy:
-        """A softmax of the features, with weights of zero."""
-        return LinearSoftmaxPolicy(len(self.FEATURES)).to(self.device)
+    def make_policy(self, **options: Any) -> LinearSoftmaxPolicy:
+        """A `LinearSoftmaxPolicy` of the features, with these options and weights of zero."""
+        return LinearSoftmaxPolicy(len(self.FEATURES), **options).to(self.device)
 
     def fused_rollout(self, policy: Policy, request: RolloutRequest) -> Episodes | None:
         """Whole games in a numba kernel, for a plain `LinearSoftmaxPolicy` on the CPU."""

@@ -6,11 +6,21 @@ import numpy as np
 import pytest
 import torch
 from torchmetrics import MetricCollection
+from torchmetrics.wrappers import Running
 
+import torchrisk
 import torchrisk.functional as RF
 from tests import oracles
 from tests.problems import fit
-from torchrisk.metrics import CPTValue, CVaR, RecursiveCVaR, SpectralRisk, ValueAtRisk, WorstGroup
+from torchrisk.metrics import (
+    CPTValue,
+    CVaR,
+    RecursiveCVaR,
+    Risk,
+    SpectralRisk,
+    ValueAtRisk,
+    WorstGroup,
+)
 
 METRICS = {
     "cvar": (partial(CVaR, 0.13), lambda x, w: oracles.cvar(x, 0.13, w)),
@@ -182,3 +192,111 @@ def test_worst_group_must_be_told_what_booleans_mean():
     with pytest.raises(ValueError, match="maximize must be stated"):
         WorstGroup(2)(correct, groups)
     assert WorstGroup(2, maximize=False)(~correct, groups) == 0.5
+
+
+@pytest.mark.parametrize("accuracy", [None, 1e-3])
+@pytest.mark.parametrize("name", ["cvar", "var"])
+def test_several_tails_and_columns(name, accuracy, device):
+    table, weights = torch.rand(4, 25, 3, device=device) + 1, torch.rand(4, 25, 3, device=device)
+    weights[..., 2] = 0
+    make, oracle = METRICS[name]
+    metric = make.func([*make.args, 1], num_outputs=3, relative_accuracy=accuracy).to(device)
+    whole = metric.clone()(table, weights)
+    for batch in zip(table, weights, strict=True):
+        metric.update(*batch)
+    columns = zip(
+        *(x.view(-1, 3).T.double().numpy(force=True) for x in (table, weights)), strict=True
+    )
+    first, second, _ = columns
+    widest = (lambda x, w: np.average(x, weights=w)) if name == "cvar" else (lambda x, w: x.min())
+    expected = [[measure(*first), measure(*second), np.nan] for measure in (oracle, widest)]
+    for found in (whole, metric.compute()):
+        np.testing.assert_allclose(found.cpu(), expected, rtol=accuracy or 1e-6)
+
+
+@pytest.mark.parametrize("call", ["update", "forward"])
+def test_log_ratios_are_divided_by_the_count_of_all_samples(call, device):
+    metric, tensor = CVaR(0.25).to(device), partial(torch.tensor, device=device)
+    getattr(metric, call)(tensor([1.0, 5.0]))
+    getattr(metric, call)(tensor([9.0, 7.0]), log_ratio=tensor([0.25, 0.5]).log())
+    getattr(metric, call)(tensor([0.0, torch.nan]), tensor([0, 0]))
+    assert metric.compute().item() == pytest.approx(0.25 * 9 + 0.5 * 7 + 0.25 * 5)
+
+
+class MeanPlusVariance(torchrisk.RiskLoss):
+    def measure(self, losses, probabilities):
+        mean = (probabilities * losses).sum(-1, keepdim=True)
+        return (probabilities * (losses + (losses - mean) ** 2)).sum(-1)
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+def test_risk_is_any_loss_in_the_samples_own_sign(maximize, device):
+    table, sign = torch.randn(60, 2, device=device), -1 if maximize else 1
+    metric = Risk(MeanPlusVariance(maximize=maximize), num_outputs=2).to(device)
+    metric(table[:25])
+    metric = pickle.loads(pickle.dumps(metric))
+    metric.update(table[25:])
+    torch.testing.assert_close(metric.compute(), table.mean(0) + sign * table.var(0, False))
+    assert metric.higher_is_better == maximize
+
+
+@pytest.mark.parametrize(
+    ("misuse", "message"),
+    [
+        (lambda: Risk(torchrisk.CVaRLoss(0.1, memory=100)), "loss must keep no state"),
+        (lambda: Risk(torchrisk.RockafellarUryasevLoss(0.1)), "loss must keep no state"),
+        (lambda: Risk(torchrisk.CVaRLoss(0.1, dim=0)), "dim=None"),
+        (lambda: Risk(torchrisk.EVaRLoss(torch.tensor([0.1, 0.2]))), "tail must be a single"),
+        (lambda: Risk(torch.nn.MSELoss()), "loss must be a RiskLoss"),
+        (lambda: CVaR([]), "tail must"),
+        (lambda: CVaR([0.1, 5]), "tail must"),
+        (lambda: CVaR(0.1, num_outputs=0), "num_outputs must"),
+        (lambda: CVaR(0.1, num_outputs=3)(torch.zeros(3, 6)), "num_outputs=3 columns"),
+        (lambda: CVaR(0.5).update(*torch.randn(2, 50)), "not .predictions, targets."),
+        (lambda: CVaR(0.5)(torch.rand(8, 3), torch.arange(8)), "not .predictions, targets."),
+        (
+            lambda: CVaR(0.5, relative_accuracy=0.1)(torch.rand(8), log_ratio=torch.rand(8)),
+            "log_ratio needs",
+        ),
+    ],
+)
+def test_misuse_is_named(misuse, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        misuse()
+
+
+@pytest.mark.parametrize("make", [CVaR, ValueAtRisk, RecursiveCVaR, lambda t: CVaR([1, t, 0.1])])
+def test_a_confidence_level_given_as_the_tail_warns_once(make):
+    with pytest.warns(UserWarning, match="tail=0.025") as caught:
+        make(0.975)(torch.randn(100))
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("accuracy", [None, 0.001])
+@pytest.mark.parametrize("call", ["update", "forward"])
+def test_a_running_window(call, accuracy):
+    metric = Running(CVaR(0.1, relative_accuracy=accuracy), window=3)
+    for batch in torch.arange(60.0).split(10):
+        getattr(metric, call)(batch)
+    assert metric.compute() == 58
+
+
+def test_a_collection_starts_afresh_after_a_reset():
+    collection = MetricCollection({"mean": CVaR(1), "worse": CVaR(0.5)})
+    for shift in (0, 10):
+        collection.update(torch.tensor([1.0, 2.0]) + shift)
+        collection.update(torch.tensor([3.0, 4.0]) + shift)
+        assert collection.compute() == {"mean": 2.5 + shift, "worse": 3.5 + shift}
+        collection.reset()
+
+
+@pytest.mark.parametrize("psi", [None, torch.log])
+def test_the_recursive_metric_gives_a_batchs_own_value_and_loses_none(psi, device, monkeypatch):
+    monkeypatch.setattr("torchrisk.metrics._recursive._MOST_WAITING", 250)
+    metric, batches = RecursiveCVaR(0.1, psi=psi).to(device), torch.randn(9, 100, device=device)
+    for batch in batches:
+        assert sum(map(len, metric.waiting)) < 350
+        found, worst = metric(batch), batch.topk(10).values
+        torch.testing.assert_close(found, (psi(worst) if psi else worst).mean())
+    worst = batches.flatten().topk(90).values
+    assert metric.compute().item() == pytest.approx((psi(worst) if psi else worst).mean().item())

@@ -12,7 +12,7 @@ KEPT_TERMS = 2000
 # With fewer effective samples in the tail, a normal interval covers far less than it states.
 FEWEST_TAIL_SAMPLES = 10
 _STEADY_VARIANCE = 30
-_OWN_MODULES = ("torchrisk.estimators", "torchrisk.metrics")
+_OWN_MODULES = ("torchrisk.estimators", "torchrisk.metrics", "torchrisk.rollout")
 
 
 class HeavyTailWarning(UserWarning):
@@ -90,7 +90,7 @@ def warn_of_doubt(
     tied: bool = False,
     index: float | None = None,
 ) -> None:
-    """Give the gravest warning that applies, if any, from the line that called the library."""
+    """Give the gravest warning that applies, if any."""
     category: type[Warning] = FewTailSamplesWarning
     if few is not None:
         doubt = f"The tail has only {few:.3g} effective samples, so the interval is unbounded."
@@ -111,7 +111,12 @@ def warn_of_doubt(
         )
     else:
         return
+    warn_caller(f"{doubt} {remedy}", category)
+
+
+def warn_caller(message: str, category: type[Warning]) -> None:
+    """Warn from the line that called the library."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(_OWN_MODULES):
         frame, level = frame.f_back, level + 1
-    warnings.warn(f"{doubt} {remedy}", category, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -1,17 +1,25 @@
 """Intervals from influence functions, for one risk or the difference of two, and their doubts."""
 
 import math
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrisk.estimators._diagnostics import normal_quantile, skewed_margins, warn_of_doubt
+from torchrisk.estimators._diagnostics import (
+    HeavyTailWarning,
+    normal_quantile,
+    skewed_margins,
+    warn_caller,
+    warn_of_doubt,
+)
 from torchrisk.estimators._student import student_quantile
 from torchrisk.metrics._estimate import Estimate
 from torchrisk.metrics._influence import Influence
-from torchrisk.metrics._series import BATCHES, batch_sums, is_clustered
+from torchrisk.metrics._series import BATCHES, batch_sums, independence_p
+
+_FALSE_ALARMS = 0.005
 
 
 class DependenceWarning(UserWarning):
@@ -66,28 +74,57 @@ def estimate_of(
     return Estimate(value, value + below, value + above, confidence)
 
 
-def warn_of_doubts(
-    *sides: Influence, remedy: str, paired: bool = False, independent: bool = True
-) -> None:
-    """Give the gravest reason not to trust `estimate_of` these sides, if there is one."""
+class Doubts(NamedTuple):
+    """The reasons not to trust an interval, gravest first.
+
+    Attributes:
+        few: The effective number of samples in a tail that has too few.
+        independence: The p-value of the samples' independence, where that was assumed.
+        uneven: Whether a few weights make up most of their sum.
+        tied: Whether the tail's samples are all equal.
+        index: The index of a tail that is too heavy.
+    """
+
+    few: float | None = None
+    independence: float = 1.0
+    uneven: bool = False
+    tied: bool = False
+    index: float | None = None
+
+
+def _least(numbers: Iterable[float | None]) -> float | None:
+    return min((number for number in numbers if number is not None), default=None)
+
+
+def doubts_of(*sides: Influence, paired: bool = False, dependent: bool = False) -> Doubts:
+    """Those of `estimate_of` the same sides."""
     if any(math.isnan(side.value) for side in sides):
-        return
-    few = min((side.effective for side in sides if side.too_few), default=None)
-    if few is None and independent and any(is_clustered(t) for t, _ in _parts(sides, paired)):
-        warn_of_dependence()
-        return
-    tied = not any(side.terms.any() for side in sides)
-    index = min((side.tail_index for side in sides if side.tail_index is not None), default=None)
-    warn_of_doubt(remedy, few=few, tied=tied, index=index)
-
-
-def warn_of_dependence() -> None:
-    warnings.warn(
-        "The bad samples come in clusters, so they are not independent and the interval is "
-        "probably too narrow. If they are a series in order of time, pass dependent=True.",
-        DependenceWarning,
-        stacklevel=4,
+        return Doubts()
+    return Doubts(
+        few=_least(side.effective for side in sides if side.too_few),
+        independence=1.0 if dependent else min(independence_p(t) for t, _ in _parts(sides, paired)),
+        tied=not any(side.terms.any() for side in sides),
+        index=_least(side.tail_index for side in sides),
     )
+
+
+def warn_of(doubts: Sequence[Doubts], remedy: str) -> None:
+    """Give one warning, of the gravest doubt, if there is any."""
+    few, index = _least(each.few for each in doubts), _least(each.index for each in doubts)
+    if few is None and min(each.independence for each in doubts) < _FALSE_ALARMS / len(doubts):
+        warn_caller(
+            "The bad samples come in clusters, so they are not independent and the interval is "
+            "probably too narrow. If they are a series in order of time, pass dependent=True.",
+            DependenceWarning,
+        )
+    elif few is None and any(each.uneven for each in doubts):
+        warn_caller(
+            "A few weights make up much of their sum, so the interval may be too narrow. If they "
+            "are importance ratios, give their logarithms as log_ratio instead.",
+            HeavyTailWarning,
+        )
+    else:
+        warn_of_doubt(remedy, few=few, tied=any(each.tied for each in doubts), index=index)
 
 
 def on_cpu(samples: Tensor) -> Tensor:

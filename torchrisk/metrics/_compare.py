@@ -4,7 +4,7 @@ from torch import Tensor
 
 from torchrisk._checks import check_number, check_type
 from torchrisk.functional._batch import check_inputs
-from torchrisk.metrics._asymptotic import estimate_of, on_cpu, warn_of_doubts
+from torchrisk.metrics._asymptotic import doubts_of, estimate_of, on_cpu, warn_of
 from torchrisk.metrics._estimate import Estimate
 from torchrisk.metrics._influence import Sample, check_stateless, influence_of
 from torchrisk.nn import RiskLoss
@@ -55,5 +55,5 @@ def compare(
         )
     sign = -1 if risk.maximize else 1
     sides = [influence_of(risk, Sample(sign * on_cpu(x).flatten())) for x in (baseline, candidate)]
-    warn_of_doubts(*sides, remedy="Add samples.", paired=paired, independent=not dependent)
+    warn_of([doubts_of(*sides, paired=paired, dependent=dependent)], "Add samples.")
     return estimate_of(*sides, confidence=confidence, paired=paired, dependent=dependent)

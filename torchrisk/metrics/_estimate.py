@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+_ROUNDING = 1e-7  # A smaller margin is that of equal samples in single precision.
+
 
 @dataclass(frozen=True, repr=False)
 class Estimate:
@@ -42,7 +44,8 @@ class Estimate:
     def _digits(self, spec: str = "") -> list[str]:
         """The value and the ends, by default to two significant digits of the nearer margin."""
         numbers = (self.value, self.low, self.high)
-        margins = [m for m in (self.value - self.low, self.high - self.value) if 0 < m < math.inf]
+        offsets = (self.value - self.low, self.high - self.value)
+        margins = [each for each in offsets if _ROUNDING * abs(self.value) < each < math.inf]
         if not spec and margins:
             place = math.floor(math.log10(min(margins))) - 1
             size = math.floor(math.log10(max(abs(self.value), min(margins))))

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,8 +12,11 @@ from torchrisk._checks import check_type
 from torchrisk.estimators._diagnostics import FEWEST_TAIL_SAMPLES, effective_count, heavy_tail_index
 from torchrisk.functional._batch import make_batch, ratio, weighted_sum
 from torchrisk.functional._distortions import Distortion, distort
+from torchrisk.functional._parameters import parameters_of
 from torchrisk.nn import RiskLoss, RockafellarUryasevLoss
 from torchrisk.nn._memory import RankedLoss
+
+_Loss = TypeVar("_Loss", bound=RiskLoss)
 
 
 class Sample(NamedTuple):
@@ -22,6 +25,9 @@ class Sample(NamedTuple):
     losses: Tensor
     weights: Tensor | None = None
     log_ratio: Tensor | None = None
+
+    def is_even(self) -> bool:
+        return self.weights is None and self.log_ratio is None
 
     def shares(self) -> Tensor:
         """Each sample's share of the draws."""
@@ -35,7 +41,7 @@ class Sample(NamedTuple):
 
     def ranks(self) -> Tensor:
         """Indices from the worst loss. Ties go by mass, so that no result depends on order."""
-        if self.weights is None and self.log_ratio is None:
+        if self.is_even():
             return self.losses.argsort(descending=True)
         order = self.mass().argsort()
         return order[self.losses[order].argsort(descending=True, stable=True)]
@@ -65,6 +71,14 @@ class Influence(NamedTuple):
         return self.effective < max(min(FEWEST_TAIL_SAMPLES, len(self.terms)), 2) * (1 - 1e-9)
 
 
+def _check_single(risk: RiskLoss) -> None:
+    for allowed, value in parameters_of(risk):
+        if isinstance(value, Tensor) and value.ndim:
+            raise ValueError(
+                f"{allowed.name} must be a single number here, got shape {list(value.shape)}"
+            )
+
+
 def check_stateless(name: str, risk: RiskLoss) -> None:
     check_type(name, risk, RiskLoss, "; give a loss module, such as CVaRLoss(0.05)")
     if isinstance(risk, RockafellarUryasevLoss) or getattr(risk, "memory", None) is not None:
@@ -74,6 +88,15 @@ def check_stateless(name: str, risk: RiskLoss) -> None:
         )
     if risk.dim is not None:
         raise ValueError(f"{name} must reduce all samples, with dim=None, got dim={risk.dim!r}")
+    _check_single(risk)
+
+
+def risk_on_cpu(risk: _Loss) -> _Loss:
+    """The loss, or a copy if it has tensors of its own."""
+    if not [*risk.parameters(), *risk.buffers()]:
+        return risk
+    with torch.inference_mode(False):
+        return copy.deepcopy(risk).cpu().double()
 
 
 def boundaries(levels: Tensor) -> Tensor:
@@ -112,9 +135,8 @@ def _by_autograd(risk: RiskLoss, sample: Sample) -> tuple[Tensor, Tensor, Tensor
 @torch.no_grad()
 def influence_of(risk: RiskLoss, sample: Sample) -> Influence:
     """The influence function of a loss that keeps no state. Its `maximize` is not applied."""
-    if risk.state_dict():
-        with torch.inference_mode(False):
-            risk = copy.deepcopy(risk).cpu().double()
+    _check_single(risk)
+    risk = risk_on_cpu(risk)
     if isinstance(risk, RankedLoss):
         value, slopes, terms = _by_ranks(risk._distortion(), sample)
     else:

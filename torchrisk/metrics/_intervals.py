@@ -1,53 +1,112 @@
-"""Confidence intervals from independent losses, given in descending order and in float64."""
+"""The confidence interval of one risk, from losses on the CPU in float64."""
 
 import math
+from numbers import Real
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchrisk.estimators._diagnostics import (
-    FEWEST_TAIL_SAMPLES,
-    effective_count,
-    heavy_tail_index,
-    normal_quantile,
-    skewed_margins,
-    warn_of_doubt,
-)
+from torchrisk.estimators._diagnostics import FEWEST_TAIL_SAMPLES, effective_count
 from torchrisk.functional._batch import weighted_sum
 from torchrisk.functional._distortions import Distortion, distort
+from torchrisk.metrics._asymptotic import Doubts, doubts_of, estimate_of, margins
+from torchrisk.metrics._influence import Sample, boundaries, influence_of, risk_on_cpu
+from torchrisk.metrics._series import independence_p
+from torchrisk.nn import RiskLoss
+from torchrisk.nn._memory import RankedLoss
 
 Interval = tuple[float, float]
 UNBOUNDED = (-math.inf, math.inf)
-_REMEDY = "Add samples, or pass support=(least, most) for an interval that holds at any size."
 
 
-def _boundaries(levels: Tensor) -> Tensor:
-    return pad(pad(levels.clamp(0, 1), (1, 0)), (0, 1), value=1.0)
+class Request(NamedTuple):
+    """The arguments of `interval`, with `support` on the scale of losses."""
+
+    confidence: float
+    support: Interval | None
+    dependent: bool
 
 
-def quantile_interval(
-    losses: Tensor, mass: Tensor | None, tail: float, confidence: float, support: Interval | None
-) -> Interval:
-    """Two order statistics. With equal masses they are valid for any distribution and size."""
-    count = len(losses)
-    if mass is None:
+def check_support(support: Any, values: Tensor, dependent: bool) -> Interval:
+    ends = support.tolist() if hasattr(support, "tolist") else support
+    if not (
+        isinstance(ends, tuple | list)
+        and len(ends) == 2
+        and all(isinstance(end, Real | Tensor) for end in ends)
+        and ends[0] <= ends[1]
+    ):
+        raise ValueError(f"support must be a pair (least, most), got {support!r}")
+    if dependent:
+        raise ValueError("support guarantees nothing with dependent=True: leave one of them out")
+    least, most = map(float, ends)
+    # A sample in single precision may have been rounded past an end.
+    rounded = torch.tensor([least, most], dtype=torch.float32).tolist()
+    least, most = min(least, rounded[0]), max(most, rounded[1])
+    if (outside := values[(values < least) | (values > most)]).numel():
+        raise ValueError(f"support must hold every sample, got {support!r} and {outside[0]:g}")
+    return least, most
+
+
+def _check_guarantee(sample: Sample, request: Request) -> None:
+    if request.support is not None and not sample.is_even():
+        raise ValueError(
+            "support guarantees nothing for unequal weights or log_ratio: leave it out, or give "
+            "weights that only mask"
+        )
+
+
+def _is_uneven(weights: Tensor | None) -> bool:
+    """Whether the weights' sum, which divides every result, has a variance that rests on a few."""
+    return weights is not None and effective_count(weights.square()) < FEWEST_TAIL_SAMPLES
+
+
+def risk_interval(risk: RiskLoss, sample: Sample, request: Request) -> tuple[Interval, Doubts]:
+    """Guaranteed given a support, and otherwise from the influence function."""
+    _check_guarantee(sample, request)
+    confidence, support, dependent = request
+    side = influence_of(risk, sample)
+    doubts = doubts_of(side, dependent=dependent)
+    if support is None:
+        estimate = estimate_of(side, confidence=confidence, dependent=dependent)
+        return (estimate.low, estimate.high), doubts._replace(uneven=_is_uneven(sample.weights))
+    if not isinstance(risk, RankedLoss):
+        raise ValueError(f"support needs a CVaR, VaR or spectral risk, got {type(risk).__name__}")
+    ends = guaranteed_interval(sample.losses, risk_on_cpu(risk)._distortion(), confidence, support)
+    return ends, Doubts(independence=doubts.independence)
+
+
+def quantile_interval(tail: float, sample: Sample, request: Request) -> tuple[Interval, Doubts]:
+    """Two order statistics. From plain independent samples they are valid at any size."""
+    _check_guarantee(sample, request)
+    confidence, support, dependent = request
+    order, mass = sample.ranks(), sample.mass()
+    losses, through, count = sample.losses[order], mass[order].cumsum(0), len(order)
+    # The error of the mass beyond the VaR. Ties with the VaR count on the side where it is larger.
+    level = losses[min(int((through <= tail).sum()), count - 1)]
+    sides = (
+        sample.centred(mass * hits) for hits in (sample.losses > level, sample.losses >= level)
+    )
+    terms = max(sides, key=lambda each: float(each @ each))
+    if count == 1 or (sample.is_even() and not dependent):
         chances = _binomial_cdf(count, tail)
         upper = int((chances <= (1 - confidence) / 2).sum())
         lower = int((chances < (1 + confidence) / 2).sum()) + 1
     else:
-        through = mass.cumsum(0)
-        # The first sample beyond the tail counts too, so that an empty tail still has an error.
-        hits = (through - mass <= tail).to(mass)
-        margin = normal_quantile(confidence) * float((mass * (hits - tail)).norm())
-        upper = int((through <= tail - margin).sum())
-        lower = int((through < tail + margin).sum()) + 1
+        below, above = margins([(terms, count)], confidence, dependent)
+        upper = int((through <= tail - above).sum())
+        lower = int((through < tail - below).sum()) + 1
     least, most = support or UNBOUNDED
-    if support is None and (upper == 0 or lower > count):
-        warn_of_doubt(_REMEDY, few=count * min(tail, 1 - tail))
-    return (
+    ends = (
         float(losses[lower - 1]) if lower <= count else least,
         float(losses[upper - 1]) if upper else most,
+    )
+    unbounded = support is None and (upper == 0 or lower > count)
+    return ends, Doubts(
+        few=count * min(tail, 1 - tail) if unbounded else None,
+        independence=1.0 if dependent else independence_p(terms),
+        uneven=_is_uneven(sample.weights),
     )
 
 
@@ -55,32 +114,6 @@ def _binomial_cdf(count: int, chance: float) -> Tensor:
     hits = torch.arange(count + 1, dtype=torch.float64, device="cpu")
     ways = math.lgamma(count + 1) - (hits + 1).lgamma() - (count - hits + 1).lgamma()
     return (ways + hits.xlogy(chance) + (count - hits).xlogy(1 - chance)).softmax(0).cumsum(0)
-
-
-def asymptotic_interval(
-    losses: Tensor, mass: Tensor | None, distortion: Distortion, confidence: float
-) -> Interval:
-    """The interval of the mean of the influence function, corrected for its skew."""
-    if mass is None:
-        mass = torch.full_like(losses, 1 / len(losses))
-    weights = distort(distortion, _boundaries(mass.cumsum(0)[:-1])).diff()
-    effective = effective_count(weights)
-    if effective < FEWEST_TAIL_SAMPLES * (1 - 1e-9):
-        warn_of_doubt(_REMEDY, few=effective)
-        return UNBOUNDED
-    value = float(weighted_sum(losses, weights))
-    # A sample widens every gap below it, by the distortion's slope there.
-    gaps = -losses.diff()
-    rises = (gaps * weights[:-1] / mass[:-1]).masked_fill(weights[:-1] == 0, 0)
-    influence = pad(rises.flip(0).cumsum(0).flip(0), (0, 1))
-    if not (math.isfinite(value) and influence.isfinite().all()):
-        warn_of_doubt(_REMEDY, index=0.0)
-        return UNBOUNDED
-    terms = mass * (influence - mass @ influence) * math.sqrt(effective / (effective - 1))
-    index = heavy_tail_index(mass * influence, min(int(influence.count_nonzero()), effective))
-    warn_of_doubt(_REMEDY, tied=not terms.any(), index=index)
-    below, above = skewed_margins(float(terms @ terms), float(terms.pow(3).sum()), confidence)
-    return value + below, value + above
 
 
 def _exceedance_bounds(count: int, first: int, last: int, miss: float) -> Tensor:
@@ -107,19 +140,24 @@ def _exceedance_bounds(count: int, first: int, last: int, miss: float) -> Tensor
     return -torch.expm1(-bounds)
 
 
+def _band(count: int, first: int, last: int, confidence: float) -> tuple[Tensor, Tensor]:
+    """The least and the most that P(loss > the k-th worst) can be. Each has half the misses."""
+    miss = (1 - confidence) / 2
+    mirrored = _exceedance_bounds(count, count - 1 - last, count - 1 - first, miss)
+    return 1 - mirrored.flip(0), _exceedance_bounds(count, first, last, miss)
+
+
 def guaranteed_interval(
     losses: Tensor, distortion: Distortion, confidence: float, support: Interval
 ) -> Interval:
     """The risks of the best and the worst distribution in a band around the empirical one."""
-    count, miss = len(losses), (1 - confidence) / 2
+    losses, count = losses.sort(descending=True).values, len(losses)
     ranks = torch.arange(1, count).to(losses)
-    counted = distort(distortion, _boundaries(ranks / count)).diff().nonzero()
-    first, last = int(counted[0]), int(counted[-1])
-    most = _exceedance_bounds(count, first, last, miss)
-    least = 1 - _exceedance_bounds(count, count - 1 - last, count - 1 - first, miss).flip(0)
+    counted = distort(distortion, boundaries(ranks / count)).diff().nonzero()
+    least, most = _band(count, int(counted[0]), int(counted[-1]), confidence)
 
     def risk(values: Tensor, levels: Tensor) -> float:
-        return float(weighted_sum(values, distort(distortion, _boundaries(levels)).diff()))
+        return float(weighted_sum(values, distort(distortion, boundaries(levels)).diff()))
 
     return (
         risk(pad(losses, (0, 1), value=support[0]), least),

@@ -5,7 +5,6 @@ from torch import Tensor
 
 BATCHES = 10
 _MOST_TESTED_BATCHES, _HITS_A_BATCH = 50, 4
-_FALSE_ALARMS = 0.001
 
 
 def batch_sums(terms: Tensor, batches: int) -> Tensor:
@@ -14,14 +13,13 @@ def batch_sums(terms: Tensor, batches: int) -> Tensor:
     return torch.nn.functional.pad(terms.cumsum(0), (1, 0))[ends].diff()
 
 
-def is_clustered(terms: Tensor) -> bool:
-    """Whether the positive terms bunch in time: a chi-square test of their counts in batches."""
+def independence_p(terms: Tensor) -> float:
+    """Small if the positive terms bunch in time: a chi-square test of their counts in batches."""
     hits = (terms > 0).to(terms.dtype)
     count, share = len(hits), float(hits.mean())
     batches = min(_MOST_TESTED_BATCHES, int(count * min(share, 1 - share)) // _HITS_A_BATCH)
     if batches < 2:
-        return False
+        return 1.0
     variances = batch_sums(torch.ones_like(hits), batches) * share * (1 - share)
     statistic = (batch_sums(hits - share, batches).square() / variances).sum()
-    chance = torch.special.gammaincc(statistic.new_tensor((batches - 1) / 2), statistic / 2)
-    return bool(chance < _FALSE_ALARMS)
+    return float(torch.special.gammaincc(statistic.new_tensor((batches - 1) / 2), statistic / 2))

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchrisk._checks import check_count
 from torchrisk.functional._groups import by_group, totals, worst_mean
-from torchrisk.metrics._base import RiskMetric
+from torchrisk.metrics._base import BatchValueMetric, result_dtype
 
 
-class WorstGroup(RiskMetric):
+class WorstGroup(BatchValueMetric):
     """The mean value in the worst of the groups that have samples.
 
     Args:
@@ -34,19 +34,30 @@ class WorstGroup(RiskMetric):
         self.num_groups = check_count("num_groups", num_groups)
         self._direction_stated = maximize is not None
         for name in ("sums", "sizes"):
-            empty = torch.zeros(self.num_groups, dtype=torch.float64)
-            self.add_state(name, empty, dist_reduce_fx="sum")
+            self.add_state(name, self._zeros(self.num_groups), dist_reduce_fx="sum")
         self.add_state("saw_double", torch.tensor(0), dist_reduce_fx="max")
 
-    def update(self, samples: Tensor, groups: Tensor, weights: Tensor | None = None) -> None:
-        """Add values of any shape, with the group of each and optional non-negative weights."""
+    def _totals(self, samples: Tensor, groups: Tensor, weights: Tensor | None) -> Tensor:
         values, mass, groups = by_group("samples", samples, groups, weights, self.num_groups)
         if samples.dtype == torch.bool and not self._direction_stated:
             raise ValueError(
                 "maximize must be stated for boolean samples: True if they mark correct "
                 "predictions, False if they mark errors"
             )
-        sums, sizes = totals(torch.stack([mass * values, mass]).detach(), groups, self.num_groups)
+        return totals(torch.stack([mass * values, mass]).detach(), groups, self.num_groups)
+
+    def _worst(self, sums: Tensor, sizes: Tensor) -> Tensor:
+        sign = -1 if self.maximize else 1
+        return sign * worst_mean(sign * sums, sizes)
+
+    def _batch_value(
+        self, samples: Tensor, groups: Tensor, weights: Tensor | None = None
+    ) -> Tensor:
+        return self._worst(*self._totals(samples, groups, weights)).to(result_dtype(samples))
+
+    def update(self, samples: Tensor, groups: Tensor, weights: Tensor | None = None) -> None:
+        """Add values of any shape, with the group of each and optional non-negative weights."""
+        sums, sizes = self._totals(samples, groups, weights)
         self.sums, self.sizes = self.sums + sums, self.sizes + sizes
         if samples.dtype == torch.float64:
             self.saw_double = torch.ones_like(self.saw_double)
@@ -56,8 +67,7 @@ class WorstGroup(RiskMetric):
 
     def compute(self) -> Tensor:
         """The worst group's mean, or NaN if there are no samples."""
-        sign = -1 if self.maximize else 1
-        return self._as_given(sign * worst_mean(sign * self.sums, self.sizes))
+        return self._as_given(self._worst(self.sums, self.sizes))
 
     def per_group(self) -> Tensor:
         """Every group's mean; NaN without samples. Like `compute`, every process must call it."""

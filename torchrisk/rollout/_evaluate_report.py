@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchrisk._checks import check_number
 from torchrisk._extras import import_extra
-from torchrisk.estimators._diagnostics import FEWEST_TAIL_SAMPLES, warn_of_doubt
+from torchrisk.estimators._diagnostics import FEWEST_TAIL_SAMPLES
 from torchrisk.functional import CVaRDistortion
-from torchrisk.metrics._asymptotic import estimate_of, on_cpu
+from torchrisk.metrics._asymptotic import doubts_of, estimate_of, on_cpu, warn_of
 from torchrisk.metrics._estimate import Estimate
 from torchrisk.metrics._influence import Influence, Sample, influence_of
 from torchrisk.metrics._intervals import UNBOUNDED, guaranteed_interval
@@ -144,8 +144,7 @@ def summarise(
         estimate = estimate_of(side, confidence=confidence)
         if side.too_few and math.isfinite(side.value):
             # However few the episodes, they can show that a tail is bad, but not that it is good.
-            ranked = losses.sort(descending=True).values
-            low, _ = guaranteed_interval(ranked, CVaRDistortion(share), confidence, UNBOUNDED)
+            low, _ = guaranteed_interval(losses, CVaRDistortion(share), confidence, UNBOUNDED)
             estimate = replace(estimate, low=low)
         return estimate, side
 
@@ -160,10 +159,11 @@ def summarise(
     if costs is not None:
         found["cost_cvar"], _ = measured(on_cpu(costs), tail)
     if warn:
-        few = min((side.effective for side in seen if side.too_few), default=None)
-        index = min((side.tail_index for side in seen if side.tail_index is not None), default=None)
-        enough = "more" if few is None else f"at least {math.ceil(FEWEST_TAIL_SAMPLES / tail):,}"
-        warn_of_doubt(f"Play {enough} episodes.", few=few, index=index)
+        # Episodes are independent, and often have a worst outcome that many of them share.
+        doubts = [doubts_of(side)._replace(independence=1.0, tied=False) for side in seen]
+        fewest = math.ceil(FEWEST_TAIL_SAMPLES / tail - 1e-9)
+        enough = f"at least {fewest:,}" if len(returns) < fewest else "more"
+        warn_of(doubts, f"Play {enough} episodes.")
     for name, samples in zip(_SAMPLES, (returns, costs, lengths, baseline_returns), strict=True):
         found[name] = None if samples is None else samples.detach().to("cpu", copy=True)
     steps = int(found["lengths"].sum()) if env_steps is None else int(env_steps)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchrisk.estimators._diagnostics import (
@@ -125,7 +124,3 @@ def warn_of(doubts: Sequence[Doubts], remedy: str) -> None:
         )
     else:
         warn_of_doubt(remedy, few=few, tied=any(each.tied for each in doubts), index=index)
-
-
-def on_cpu(samples: Tensor) -> Tensor:
-    return samples.detach().cpu().to(torch.float64)

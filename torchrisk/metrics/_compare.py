@@ -3,8 +3,9 @@
 from torch import Tensor
 
 from torchrisk._checks import check_number, check_type
+from torchrisk._device import host_float64
 from torchrisk.functional._batch import check_inputs
-from torchrisk.metrics._asymptotic import doubts_of, estimate_of, on_cpu, warn_of
+from torchrisk.metrics._asymptotic import doubts_of, estimate_of, warn_of
 from torchrisk.metrics._estimate import Estimate
 from torchrisk.metrics._influence import Sample, check_stateless, influence_of
 from torchrisk.nn import RiskLoss
@@ -54,6 +55,9 @@ def compare(
             f"and {list(baseline.shape)}; pass paired=False for two independent sets"
         )
     sign = -1 if risk.maximize else 1
-    sides = [influence_of(risk, Sample(sign * on_cpu(x).flatten())) for x in (baseline, candidate)]
+    sides = [
+        influence_of(risk, Sample(sign * host_float64(x.detach().flatten())))
+        for x in (baseline, candidate)
+    ]
     warn_of([doubts_of(*sides, paired=paired, dependent=dependent)], "Add samples.")
     return estimate_of(*sides, confidence=confidence, paired=paired, dependent=dependent)

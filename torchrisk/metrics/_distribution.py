@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchrisk._checks import check_choice, check_count, check_number, check_type
-from torchrisk._device import on_host, wide_dtype
-from torchrisk.metrics._asymptotic import Doubts, on_cpu, warn_of
+from torchrisk._device import host_float64, on_host, wide_dtype
+from torchrisk.metrics._asymptotic import Doubts, warn_of
 from torchrisk.metrics._base import BatchValueMetric, result_dtype
 from torchrisk.metrics._influence import Sample
 from torchrisk.metrics._intervals import Interval, Request, check_support, risk_interval
@@ -209,7 +209,7 @@ class DistributionMetric(BatchValueMetric):
         syncs = self.sync_on_compute and not self._is_synced
         with self.sync_context(self.dist_sync_fn, should_sync=syncs, should_unsync=syncs):
             rows, dtype = self._rows(), self._result_dtype()
-        rows = self._without_nan(from_rows(on_cpu(rows))).rows()
+        rows = self._without_nan(from_rows(host_float64(rows))).rows()
         sign = -1 if self.maximize else 1
         if support is not None:
             least, most = check_support(support, rows[..., 0][rows[..., 1] != 0], dependent)

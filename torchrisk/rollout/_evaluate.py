@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 from torchrisk._checks import check_count, check_number, check_tail, check_type
 from torchrisk._random import Noise, derive_seed, resolve_seed, seeded_globally
 from torchrisk.envs import Env, GymnasiumEnv
+from torchrisk.envs._fit import check_devices
 from torchrisk.envs._fused import play_fused
 from torchrisk.episodes._records import Episodes, RolloutRequest, concatenate
 from torchrisk.policies import Policy
@@ -25,20 +26,25 @@ _TENSOR_BATCH, _SIMULATOR_BATCH = 4096, 256
 _SECONDS_BEFORE_A_BAR = 2
 
 
-def _as_player(name: str, player: Any) -> Player:
+def _as_player(name: str, player: Any, env: Env) -> Player:
     try:
-        return unwrap(player)
+        policy = unwrap(player)
     except TypeError:
         if callable(player):
             return player
-    raise TypeError(
-        f"{name} must be a Policy, or a function from observations to actions such as "
-        f"model.predict, got {type(player).__name__}"
-    )
+        raise TypeError(
+            f"{name} must be a Policy, or a function from observations to actions such as "
+            f"model.predict, got {type(player).__name__}"
+        ) from None
+    env.check_policy(policy)
+    check_devices(env, policy)
+    return policy
 
 
 def _stepped(env: Env, player: Player, request: RolloutRequest) -> Episodes:
     """The player draws from a stream of its own, so the environment's is the same for any."""
+    if isinstance(player, Policy):
+        env.check_policy(player)  # Gymnasium's then gives observations in this player's form.
     noise, own = (
         Noise(request.episodes, seed=derive_seed(request.seed, stream), device=env.device)
         for stream in ("env", "policy")
@@ -46,7 +52,6 @@ def _stepped(env: Env, player: Player, request: RolloutRequest) -> Episodes:
     if not isinstance(player, Policy):
         with seeded_globally(derive_seed(request.seed, "policy"), env.device):
             return play_function(env, player, noise)
-    env.check_policy(player)
     return play(env, player, noise, policy_noise=own, greedy=request.greedy, scored=False)
 
 
@@ -90,7 +95,8 @@ def evaluate(
         env: The environment.
         policy: A `Policy`, or a plain function from observations to actions. On a `GymnasiumEnv`
             the function gets one observation as the environment gives it, so a Stable-Baselines3
-            `model.predict` will do. On any other it gets a batch, and returns a batch.
+            `model.predict` will do. On any other it gets a batch, and returns a batch. Episodes
+            run side by side, so it must keep no state between calls.
         tail: The share of episodes that each CVaR averages. An interval needs 10 episodes in the
             tail, and holds as stated from about 100.
         episodes: How many to play.
@@ -111,9 +117,9 @@ def evaluate(
     check_type("env", env, Env, "; wrap a Gymnasium environment in GymnasiumEnv")
     tail, episodes = check_tail(tail), check_count("episodes", episodes)
     confidence = check_number("confidence", confidence, above=0, below=1)
-    players = [_as_player("policy", policy)]
+    players = [_as_player("policy", policy, env)]
     if baseline is not None:
-        players.append(_as_player("baseline", baseline))
+        players.append(_as_player("baseline", baseline, env))
     seed = resolve_seed(seed)
     most = env.max_batch_size or (
         _SIMULATOR_BATCH if isinstance(env, GymnasiumEnv) else _TENSOR_BATCH

@@ -42,9 +42,16 @@ def play_function(env: Env, function: Callable[[Any], Any], noise: Noise) -> Epi
     count = noise.batch_size
 
     def act(observation: Tensor, return_so_far: Tensor) -> Tensor:
-        action = torch.as_tensor(function(observation), device=env.device)
-        if action.dtype == torch.bool:
+        given = env._act(function, observation)
+        try:
+            action = torch.as_tensor(given)
+        except (TypeError, ValueError, RuntimeError):
+            raise TypeError(f"a function must return actions, got {given!r}") from None
+        if not action.is_floating_point():  # A boolean would not serve as an index.
             action = action.long()
+        elif not isinstance(given, Tensor):  # Nor would NumPy's float64 meet the env's tensors.
+            action = action.to(env._anchor.dtype)
+        action = action.to(env.device)
         if action.ndim == 0:
             return action.repeat(count)
         if len(action) != count:

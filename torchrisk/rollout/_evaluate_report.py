@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchrisk._checks import check_number
+from torchrisk._device import host_float64
 from torchrisk._extras import import_extra
 from torchrisk.estimators._diagnostics import FEWEST_TAIL_SAMPLES
 from torchrisk.functional import CVaRDistortion
-from torchrisk.metrics._asymptotic import doubts_of, estimate_of, on_cpu, warn_of
+from torchrisk.metrics._asymptotic import doubts_of, estimate_of, warn_of
 from torchrisk.metrics._estimate import Estimate
 from torchrisk.metrics._influence import Influence, Sample, influence_of
 from torchrisk.metrics._intervals import UNBOUNDED, guaranteed_interval
@@ -108,7 +109,7 @@ class Evaluation:
         if ax is None:
             ax = import_extra("matplotlib.pyplot", "recipes").subplots()[1]
         played = [x for x in (self.returns, self.baseline_returns) if x is not None]
-        returns, *baseline = (on_cpu(x[x.isfinite()]).sort().values for x in played)
+        returns, *baseline = (host_float64(x[x.isfinite()]).sort().values for x in played)
         bins = torch.cat([returns, *baseline]).histogram(50).bin_edges.numpy()
         worst = returns[: math.ceil(self.tail * len(returns) - 1e-9)]
         ax.hist(returns.numpy(), bins, color="C0", alpha=0.4, label="policy")
@@ -150,14 +151,14 @@ def summarise(
 
     found: dict[str, Any] = {}
     for name, gain, share in (("mean", "mean_gain", 1.0), ("cvar", "gain", tail)):
-        estimate, own = measured(-on_cpu(returns), share)
+        estimate, own = measured(-host_float64(returns), share)
         found[name] = -estimate
         if baseline_returns is not None:
-            estimate, other = measured(-on_cpu(baseline_returns), share)
+            estimate, other = measured(-host_float64(baseline_returns), share)
             found[f"baseline_{name}"] = -estimate
             found[gain] = estimate_of(other, own, confidence=confidence, paired=True)
     if costs is not None:
-        found["cost_cvar"], _ = measured(on_cpu(costs), tail)
+        found["cost_cvar"], _ = measured(host_float64(costs), tail)
     if warn:
         # Episodes are independent, and often have a worst outcome that many of them share.
         doubts = [doubts_of(side)._replace(independence=1.0, tied=False) for side in seen]

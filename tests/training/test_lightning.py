@@ -9,7 +9,7 @@ from lightning.pytorch.loggers import CSVLogger
 from torch.testing import assert_close
 
 from tests.problems import fit, gamble
-from tests.training.trainers import each_trainer, make
+from tests.training.trainers import Validations, each_trainer, make
 from torchrisk.envs import BettingGame
 from torchrisk.optim import PowerSchedule
 from torchrisk.policies import MLPPolicy, TabularPolicy
@@ -19,21 +19,9 @@ from torchrisk.training import CVaRSGD
 pytestmark = pytest.mark.filterwarnings("ignore:The risk limit is not met")
 
 
-class Validations(lightning.Callback):
-    def __init__(self, stop_at=None):
-        self.steps, self.stop_at = [], stop_at
-
-    def on_train_batch_end(self, trainer, *args):
-        trainer.should_stop |= trainer.global_step == self.stop_at
-
-    def on_validation_end(self, trainer, module):
-        if not trainer.sanity_checking:
-            self.steps.append(trainer.global_step)
-
-
 @pytest.fixture
-def short_epochs(monkeypatch):
-    monkeypatch.setattr("torchrisk.training._base._ITERATIONS_PER_EPOCH", 4)
+def short_epochs(epochs_of):
+    epochs_of(4)
 
 
 @pytest.mark.slow

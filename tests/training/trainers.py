@@ -3,6 +3,7 @@
 from functools import partial
 
 import pytest
+from lightning import Callback
 
 from tests.problems import rare_losses
 from torchrisk import CVaRLoss, MeanLoss, RockafellarUryasevLoss
@@ -36,6 +37,20 @@ TRAINERS = {
     "mps": partial(PolicySearch, risk=CVaRLoss(0.2), optimizer=partial(MPS, population=6)),
 }
 each_trainer = pytest.mark.parametrize("name", TRAINERS)
+
+
+class Validations(Callback):
+    """Notes the step of each validation, and asks to stop at one."""
+
+    def __init__(self, stop_at=None):
+        self.steps, self.stop_at = [], stop_at
+
+    def on_train_batch_end(self, trainer, *args):
+        trainer.should_stop |= trainer.global_step == self.stop_at
+
+    def on_validation_end(self, trainer, module):
+        if not trainer.sanity_checking:
+            self.steps.append(trainer.global_step)
 
 
 def make(name, seed=0):

@@ -9,13 +9,7 @@ from typing import Any
 
 import torch
 from lightning import Callback, LightningModule
-from lightning.pytorch.callbacks import (
-    ModelCheckpoint,
-    ModelSummary,
-    ProgressBar,
-    RichProgressBar,
-    TQDMProgressBar,
-)
+from lightning.pytorch.callbacks import ModelCheckpoint, ModelSummary, ProgressBar
 from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
 from lightning.pytorch.trainer.states import TrainerStatus
 from lightning.pytorch.utilities.compile import to_uncompiled
@@ -35,14 +29,13 @@ from torchrisk.rollout._compiled import Compile, check_compile
 from torchrisk.rollout._evaluate_report import summarise
 from torchrisk.rollout._gradients import trainable
 from torchrisk.rollout._rollout import check_pair, record_steps
-from torchrisk.training._budget import Budget, StepsBar
+from torchrisk.training._budget import Budget
 from torchrisk.training._state import Logged, Part, Snapshot
 
 _ITERATIONS_PER_EPOCH = 100
 _TEST_EPISODES = 1000
 _EVALUATED_IN_THE_TAIL, _EVALUATED_SHARE = 100, 0.2
 _VALIDATIONS_IN_A_BUDGET = 5
-_LIGHTNINGS_LOG_PERIOD = 50
 
 
 def gather_episodes(batch: Episodes) -> Episodes:
@@ -324,14 +317,7 @@ class EpisodicModule(LightningModule):
             self._compiled = (compiler(self.policy),)
             to_uncompiled(self)
         if stage == "fit" and self._budget is not None:
-            # Lightning's defaults suit many short steps, and a budget has a few long ones.
-            if trainer.log_every_n_steps == _LIGHTNINGS_LOG_PERIOD:
-                trainer.log_every_n_steps = 1
-            for index, bar in enumerate(trainer.callbacks):
-                if type(bar) in (TQDMProgressBar, RichProgressBar, StepsBar) and bar.is_enabled:
-                    rate = 1 if isinstance(bar, RichProgressBar) else bar.refresh_rate
-                    trainer.callbacks[index] = StepsBar(self._budget, rate)
-                    trainer.callbacks[index].setup(trainer, self, stage)
+            self._budget.show_in(trainer)
 
     def teardown(self, stage: str) -> None:
         self._compiled = ()

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from lightning import LightningModule, Trainer
-from lightning.pytorch.callbacks import TQDMProgressBar
+from lightning.pytorch.callbacks import RichProgressBar, TQDMProgressBar
+from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 
 from torchrisk._checks import check_count
 from torchrisk.training._state import Part
 
 DEFAULT_ENV_STEPS = 1_000_000
+_LIGHTNINGS_LOG_PERIOD = 50
 
 
 def optional_count(name: str, value: int | None) -> int | None:
@@ -33,6 +35,16 @@ class Budget(Part):
         self.env_steps = self.total = optional_count("env_steps", env_steps)
         self.default = default
         self._share_of_iterations = 0.0
+
+    def show_in(self, trainer: Any) -> None:
+        """Replace Lightning's defaults, which suit many short steps. A budget has few long ones."""
+        if trainer.log_every_n_steps == _LIGHTNINGS_LOG_PERIOD:
+            trainer.log_every_n_steps = 1
+        for index, bar in enumerate(trainer.callbacks):
+            if type(bar) in (TQDMProgressBar, RichProgressBar, StepsBar) and bar.is_enabled:
+                rate = 1 if isinstance(bar, RichProgressBar) else bar.refresh_rate
+                trainer.callbacks[index] = StepsBar(self, rate)
+                trainer.callbacks[index].setup(trainer, trainer.lightning_module, "fit")
 
     def follow(self, trainer: Trainer, last_iteration: int | None) -> None:
         """Without `env_steps`, the schedules span the trainer's limits, afresh in each `fit`."""
@@ -82,7 +94,7 @@ class StepsBar(TQDMProgressBar):
 
     def on_train_start(self, *args: Any) -> None:
         super().on_train_start(*args)
-        bar = self.train_progress_bar
+        bar, self._first_step = self.train_progress_bar, self.trainer.global_step
         bar.unit, bar.total = " steps", self._budget.total
         bar.initial = bar.n = self._budget.steps
 
@@ -91,14 +103,16 @@ class StepsBar(TQDMProgressBar):
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *args: Any) -> None:
         bar, budget = self.train_progress_bar, self._budget
-        if self.is_enabled and trainer.global_step % self.refresh_rate == 0:
+        if self._should_update(trainer.global_step, trainer.max_steps) or budget.left <= 0:
             # Under `max_steps` the steps to come are an estimate.
-            to_come = (budget.steps - bar.initial) * (trainer.max_steps / trainer.global_step - 1)
+            pace = (budget.steps - bar.initial) / max(trainer.global_step - self._first_step, 1)
+            to_come = pace * (trainer.max_steps - trainer.global_step)
             bar.n = budget.steps
             bar.total = max(budget.total or bar.n + round(to_come), bar.n)
             bar.set_postfix(self.get_metrics(trainer, module))
 
-    def init_validation_tqdm(self) -> Any:
-        bar = super().init_validation_tqdm()
-        bar.close()
-        return bar
+    def init_validation_tqdm(self) -> Tqdm:
+        """A validation is one batch, which needs no bar."""
+        return Tqdm(disable=True)
+
+    init_sanity_tqdm = init_validation_tqdm

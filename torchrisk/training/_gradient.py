@@ -1,6 +1,7 @@
 """Trainers that follow a likelihood-ratio gradient: the optimizer, its schedule and projection."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -93,6 +94,12 @@ class GradientModule(EpisodicModule):
         raise NotImplementedError
 
     def training_step(self, *args: Any) -> Tensor:
+        # Lightning runs a batch whose gradient it only accumulates outside `optimizer_step`.
+        alone = self.trainer.accumulate_grad_batches > 1
+        with self._all_or_nothing() if alone else nullcontext():
+            return self._iterate()
+
+    def _iterate(self) -> Tensor:
         self._counts.iteration += 1
         bonus = value_at(self._entropy, self.iteration)
         tilt = None if self._sampler is None else self._sampler.tilt(self)
@@ -110,7 +117,8 @@ class GradientModule(EpisodicModule):
             loss = loss - bonus * batch.entropy.mean()
         if self._natural is not None:
             self._natural.prepare(self, local)
-        self._log("train", self._statistics(batch))
+        if self._is_read_this_step():
+            self._log("train", self._statistics(batch))
         return loss
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:

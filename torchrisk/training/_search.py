@@ -123,5 +123,6 @@ class PolicySearch(EpisodicModule):
         with self._manual_iteration():
             loss = optimizer.step(batched=evaluate)
             self._stall.observe(self, self.risk, played[-1])
-        self._log("train", {**self._statistics(played[-1]), "loss": loss})
+        if self._is_read_this_step():
+            self._log("train", {**self._statistics(played[-1]), "loss": loss})
         return loss

@@ -1,8 +1,7 @@
 """A trainer's typed state, and the copy of it that a failed step is rolled back to."""
 
-import copy
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
@@ -52,17 +51,26 @@ def running_mean(mean: float, value: Tensor | float, iteration: int, episodes: i
     return mean + max(1 / iteration, min(episodes / 200, 0.5)) * (float(value) - mean)
 
 
+@torch.no_grad()
 def _joined(tensors: Sequence[Tensor]) -> Tensor:
-    return torch.cat([tensor.detach().reshape(-1) for tensor in tensors])
+    return torch.cat([tensor.reshape(-1) for tensor in tensors])
+
+
+def _nested(table: dict[Any, Any]) -> Iterator[dict[Any, Any]]:
+    yield table
+    for value in table.values():
+        if isinstance(value, dict):
+            yield from _nested(value)
 
 
 class TensorSnapshot:
-    """The values of many tensors, in one copy for each dtype and device."""
+    """The values of many dense tensors, in one copy for each dtype and device."""
 
     def __init__(self, tensors: Iterable[Tensor]) -> None:
         groups = defaultdict(list)
         for tensor in tensors:
-            groups[tensor.dtype, tensor.device].append(tensor)
+            if tensor.layout == torch.strided:
+                groups[tensor.dtype, tensor.device].append(tensor)
         self._saved = [(group, _joined(group)) for group in groups.values()]
 
     def restore(self) -> None:
@@ -86,14 +94,14 @@ class Snapshot:
         buffers: Iterable[Tensor],
         optimizers: Iterable[Optimizer],
     ) -> None:
-        # Dictionaries whose values are replaced, each beside its copy.
-        tables: list[dict[Any, Any]] = [vars(part) for part in parts]
-        tensors = list(buffers)
-        for optimizer in optimizers:
-            tables += [optimizer.state, *optimizer.state.values(), *optimizer.param_groups]
-            for state in optimizer.state.values():
-                tensors += [value for value in state.values() if isinstance(value, Tensor)]
-        self._tables = [(table, copy.copy(table)) for table in tables]
+        tables = [
+            table for each in optimizers for table in (*_nested(each.state), *each.param_groups)
+        ]
+        # An optimizer's tensors change in place, where a part's are replaced.
+        values = (value for table in tables for value in table.values())
+        tensors = [*buffers, *(value for value in values if isinstance(value, Tensor))]
+        tables += map(vars, parts)
+        self._tables = [(table, dict(table)) for table in tables]
         self.parameters, self._others = TensorSnapshot(parameters), TensorSnapshot(tensors)
 
     def restore(self) -> None:

@@ -24,11 +24,11 @@ def trained(name, device, steps, ckpt_path=None, **options):
 @each_trainer
 def test_a_run_moves_to_the_device_and_back(name, device, tmp_path, request):
     path = None
-    for steps, place in enumerate(["cpu", device, "cpu"], 1):
+    for steps, place in ((2, "cpu"), (4, device), (5, "cpu")):
         module = trained(name, place, steps, path)
         module.trainer.save_checkpoint(path := tmp_path / f"{steps}.ckpt")
     if request.node.get_closest_marker("strict_device"):  # A real one draws other numbers.
-        expected = trained(name, "cpu", 3)
+        expected = trained(name, "cpu", 5)
         assert_close(module.policy.logits, expected.policy.logits, rtol=1e-3, atol=1e-4)
         assert module.evaluation == expected.evaluation
 

@@ -24,12 +24,12 @@ from torchrisk._random import derive_seed, resolve_seed
 from torchrisk._schedules import Schedule, check_sizes, value_at
 from torchrisk.envs import Env
 from torchrisk.policies import NetworkPolicy, Policy
-from torchrisk.rollout import Episodes, Evaluation, evaluate, rollout
+from torchrisk.rollout import Episodes, Evaluation, rollout
 from torchrisk.rollout._compiled import Compile, check_compile
-from torchrisk.rollout._evaluate_report import summarise
 from torchrisk.rollout._gradients import trainable
 from torchrisk.rollout._rollout import check_pair, record_steps
 from torchrisk.training._budget import Budget
+from torchrisk.training._evaluation import Outcome, evaluate_on_all_processes
 from torchrisk.training._state import Logged, Part, Snapshot
 
 _ITERATIONS_PER_EPOCH = 100
@@ -60,18 +60,6 @@ class Counts(Part):
     iteration: int = 0
     episodes: int = 0
     truncated: int = 0
-
-
-@dataclass(eq=False)
-class Outcome(Part):
-    evaluation: Evaluation | None = None
-
-    def state_dict(self) -> dict[str, Any]:
-        return {} if self.evaluation is None else {"evaluation": self.evaluation.state_dict()}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        saved = state.get("evaluation")
-        self.evaluation = None if saved is None else Evaluation.from_state_dict(saved)
 
 
 class EpisodicModule(LightningModule):
@@ -253,7 +241,7 @@ class EpisodicModule(LightningModule):
         buffers = [buffer for buffer in self.buffers() if buffer not in constants]
         before = Snapshot(self._parts().values(), trainable(self), buffers, self.trainer.optimizers)
         try:
-            self._outcome.evaluation = None
+            self._outcome.evaluation, self._finished = None, False
             yield
             if not before.parameters.stayed_finite():
                 raise self._not_finite("The update of the parameters")
@@ -351,7 +339,6 @@ class EpisodicModule(LightningModule):
                         stacklevel=1,
                     )
                 return -1
-        self._finished = False
         return None
 
     def _is_last_step(self) -> bool:
@@ -465,14 +452,7 @@ class EpisodicModule(LightningModule):
     def _evaluate(self, episodes: int, purpose: str) -> Evaluation:
         """The report on `episodes` of each process. Within a step, a purpose fixes the noise."""
         seed = self._seed(purpose)
-        report = evaluate(
-            self.env, self.policy, tail=self.tail, episodes=episodes, seed=seed, quiet=True
-        )
-        if world_size() > 1:
-            local = (report.returns, report.costs, report.lengths)
-            shards = [None if each is None else each.to(self.device) for each in local]
-            joined: Any = gather_optional(shards, [0.0] * len(shards))
-            report = summarise(joined[0], joined[1], joined[2].long(), tail=self.tail)
+        report = evaluate_on_all_processes(self.env, self.policy, self.tail, episodes, seed)
         self._evaluation_steps += report.env_steps
         return report
 

@@ -92,7 +92,7 @@ class Snapshot:
         parts: Iterable[Part],
         parameters: Iterable[Tensor],
         buffers: Iterable[Tensor],
-        optimizers: Iterable[Optimizer],
+        optimizers: Sequence[Optimizer],
     ) -> None:
         tables = [
             table for each in optimizers for table in (*_nested(each.state), *each.param_groups)
@@ -100,7 +100,7 @@ class Snapshot:
         # An optimizer's tensors change in place, where a part's are replaced.
         values = (value for table in tables for value in table.values())
         tensors = [*buffers, *(value for value in values if isinstance(value, Tensor))]
-        tables += map(vars, parts)
+        tables += map(vars, (*parts, *optimizers))
         self._tables = [(table, dict(table)) for table in tables]
         self.parameters, self._others = TensorSnapshot(parameters), TensorSnapshot(tensors)
 

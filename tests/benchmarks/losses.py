@@ -5,7 +5,6 @@ import math
 from functools import partial
 
 import torch
-from pfhedge.nn import ExpectedShortfall
 from torch import nn
 
 import torchrisk.functional as RF
@@ -51,7 +50,29 @@ def compare(name, shape, ours, theirs, mean=row_means, same=True):
     )
 
 
+def measure(device):
+    """The seconds of each loss and of the line that it replaces, on any device."""
+    wait = getattr(torch, torch.device(device).type).synchronize
+    loss, mask = CVaRLoss(TAIL), (torch.rand(SIZE) < 0.8).to(device)
+    rows = {f"CVaR of {size:,}": ([size], loss, top_mean) for size in (256, 4096, SIZE)}
+    rows["With a mask"] = [SIZE], partial(loss, weights=mask), lambda x: top_mean(x[mask])
+    rows["With `dim`"] = [1000, 1000], CVaRLoss(TAIL, dim=1), top_mean
+
+    def finished_step(loss, inputs):
+        step(loss, inputs)
+        wait()
+
+    times = {}
+    for name, (shape, *pair) in rows.items():
+        inputs = [torch.randn(shape).to(device).requires_grad_() for _ in range(9)]
+        calls = [partial(finished_step, each, itertools.cycle(inputs)) for each in pair]
+        times[name] = tuple(interleaved(*calls, seconds=1.0, at_least=9))
+    return times
+
+
 def main():
+    from pfhedge.nn import ExpectedShortfall  # `measure` does without it.
+
     torch.manual_seed(0)
     print(
         "| Loss | Samples | torchrisk, ms | Other, ms | Speed-up | `mean()`, ms | Memory / input |"

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 
-def interleaved(*functions, seconds=2.0, at_least=7):
+def interleaved(*functions, seconds=2.0, at_least=7, clock=time.perf_counter):
     """The median time of each function, called in turn so that drift hits all alike."""
     for function in functions:
         function()
@@ -14,9 +14,9 @@ def interleaved(*functions, seconds=2.0, at_least=7):
     deadline = time.perf_counter() + seconds
     while time.perf_counter() < deadline or len(times[0]) < at_least:
         for function, record in zip(functions, times, strict=True):
-            start = time.perf_counter()
+            start = clock()
             function()
-            record.append(time.perf_counter() - start)
+            record.append(clock() - start)
     return [statistics.median(record) for record in times]
 
 

@@ -138,3 +138,16 @@ def test_sample_size_bound():
     size = RF.cpt_sample_size(0.1, 0.05, utility_bound=1, holder_order=1)
     means = RF.cpt_value(torch.randint(2, (2000, size)), RF.CPTPreferences.mean(), dim=1)
     assert ((means - 0.5).abs() > 0.1).float().mean() <= 0.05
+
+
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")  # Forward mode uses it.
+def test_cvar_differentiates_twice_and_forwards(masked, device):
+    samples = torch.randn(2, 7, device=device).double().requires_grad_()
+    mask = samples > -1 if masked else None
+
+    def risk(x):
+        return RF.cvar(x.sin(), 0.37, weights=mask, dim=1)
+
+    assert torch.autograd.gradgradcheck(risk, samples)
+    torch.testing.assert_close(*(f(risk)(samples) for f in (torch.func.jacfwd, torch.func.jacrev)))

@@ -52,3 +52,14 @@ def test_trimming_survives_wrong_labels_that_collapse_the_cvar():
     assert plain[1]
     assert not trimmed[1]
     assert trimmed[0] > 0.98
+
+
+@pytest.mark.parametrize("spike_at", [10, 11])
+def test_one_wild_loss_does_not_make_an_untrained_classifier_look_collapsed(spike_at):
+    risk, target = CVaRLoss(0.1), torch.arange(64) % 2
+    logits = (0.3 * torch.randn(64, 2)).requires_grad_()
+    wild = logits.index_put((torch.tensor(0), torch.tensor(1)), torch.tensor(1e9))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for step in range(300):
+            risk(F.cross_entropy(wild if step == spike_at else logits, target, reduction="none"))

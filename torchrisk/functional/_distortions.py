@@ -37,8 +37,9 @@ def distort(distortion: Distortion, probabilities: Tensor) -> Tensor:
     own = issubclass(kind_of(distortion), _Checked)
     # torch 2.6 can trace a method of a frozen dataclass made in the graph, but not a call of it.
     apply = distortion.__call__ if isinstance(distortion, _Checked) else distortion
-    distorted = apply(probabilities.detach()).to(probabilities.dtype)
-    if probabilities.requires_grad or distorted.requires_grad:
+    movable = probabilities.requires_grad
+    distorted = apply(probabilities.detach() if movable else probabilities).to(probabilities.dtype)
+    if movable or distorted.requires_grad:
         # The weights at the ends are constants, though many formulas have no finite slope there.
         ends = (probabilities == 0) | (probabilities == 1)
         inner = apply(probabilities.masked_fill(ends, 0.5))
@@ -66,7 +67,9 @@ def _check_values(distortion: Distortion, distorted: Tensor) -> None:
 
 def trimming(tail: Number, trim: Number) -> Parameters:
     """The parameters of a trimmed tail, which must leave something."""
-    return [(TAIL, tail), (TRIM, trim), (_UNTRIMMED, TAIL.check(tail) - TRIM.check(trim))]
+    yield TAIL, tail
+    yield TRIM, trim
+    yield _UNTRIMMED, tail - trim
 
 
 class _Checked(Parametric):

@@ -5,14 +5,14 @@ measure only ever meets one value for each of its rows.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchrisk._checks import check_number, check_tail
-from torchrisk._device import on_host, wide_dtype
+from torchrisk._device import on_host, to_device, wide_dtype
 from torchrisk.functional._batch import Batch
 
 Number = float | Tensor
@@ -52,7 +52,7 @@ class Range(NamedTuple):
 TAIL = Range("tail", above=0, at_most=1)
 AVERSION = Range("aversion", above=0)
 
-Parameters = Sequence[tuple[Range, Number]]
+Parameters = Iterable[tuple[Range, Number]]
 
 
 class Parametric:
@@ -83,7 +83,7 @@ def parameters_of(owner: object) -> Parameters:
     """All the parameters of `owner` and of its parts. Those of a caller's own class are unknown."""
     if not isinstance(owner, Parametric):
         return []
-    found = list(owner._own_parameters())
+    found = [*owner._own_parameters()]
     for name in owner._PARTS:
         found += parameters_of(getattr(owner, name))
     return found
@@ -104,12 +104,14 @@ def beside(value: Number, like: Tensor, dtype: torch.dtype | None = None) -> Num
     """A parameter ready to meet rows of samples, on their device and by default in their dtype."""
     if not isinstance(value, Tensor):
         return value
-    value = value.to(like.device, dtype or like.dtype)
+    value = to_device(value, like.device).to(dtype or like.dtype)
     return value.unsqueeze(-1) if value.ndim else value
 
 
 def wide_beside(value: Number, batch: Batch) -> Number:
     """A parameter ready to meet a batch's probabilities."""
+    if not isinstance(value, Tensor):
+        return value
     return beside(value, batch.samples, wide_dtype(batch.samples.device))
 
 

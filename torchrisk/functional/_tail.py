@@ -94,8 +94,8 @@ def _select(batch: Batch, end: Number) -> tuple[float, Tensor, float]:
 
 def _weighted_cvar(batch: Batch, tail: Number) -> Tensor:
     if batch.samples.ndim > 1 or not on_host(batch.samples) or isinstance(tail, Tensor):
-        level = threshold(batch, tail, inside=True)
-        return _share_out(batch.values, batch.probabilities(), level, wide_beside(tail, batch))
+        levels = threshold(batch, tail, inside=True)
+        return _share_out(batch.values, batch.probabilities(), levels, wide_beside(tail, batch))
     level, index, total = _select(batch, _end_of_tail(batch, tail, True))
     values, weights = batch.samples.index_select(0, index), batch.weights
     if math.isnan(level):

@@ -53,7 +53,7 @@ class ChiSquareLoss(RiskLoss):
         sync_dist: bool = False,
     ) -> None:
         super().__init__(maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist)
-        self._hold("radius", _RADIUS.check(radius))
+        self.radius = _RADIUS.check(radius)
 
     def measure(self, losses: Tensor, probabilities: Tensor) -> Tensor:
         wide = wide_dtype(losses.device)

@@ -10,7 +10,7 @@ from torchrisk._device import is_eager
 from torchrisk.functional._batch import Batch
 from torchrisk.nn._watch import Watch
 
-_EVERY, _WINDOW = 2, 25
+_WINDOW = 25  # Of every second call.
 # Windows to wait. An untrained model is near log K too, so it is given longer.
 _PATIENCE, _PATIENCE_IF_UNTRAINED = 4, 20
 # As shares of log K: how near the mean loss must stay, the least fall that is progress, and a
@@ -37,6 +37,8 @@ class CollapseWatch:
             torch's cross-entropies are watched, and K is the nearest whole number.
     """
 
+    _skipped: Tensor | None = None
+
     def __init__(self) -> None:
         self.classes: int | None = None
         self._watch = Watch(_WINDOW)
@@ -52,12 +54,16 @@ class CollapseWatch:
 
     def observe(self, batch: Batch, risk: Tensor, name: str) -> None:
         self._calls += 1
-        if self._calls % _EVERY:
+        risk = risk.detach().mean()
+        if self._calls % 2:
+            self._skipped = risk
             return
         with torch.no_grad():
             batch = batch.detach().unweighted()
             mean = batch.values.sum() / batch.count.sum()
-            window = self._watch.add(torch.stack([mean, risk.mean()]))
+            # The highest risk is never forgotten, so it must have held for two calls in a row.
+            held = risk if self._skipped is None else risk.minimum(self._skipped.to(risk.device))
+            window = self._watch.add(torch.stack([mean, risk, held]))
         if window is not None and (classes := self._collapsed(*window)):
             self._warned = True
             warnings.warn(
@@ -70,13 +76,13 @@ class CollapseWatch:
                 stacklevel=2,
             )
 
-    def _collapsed(self, mean: float, risk: float) -> int | None:
+    def _collapsed(self, mean: float, risk: float, held: float) -> int | None:
         if not math.isfinite(mean + risk):
             return None
         classes = max(self.classes or round(math.exp(min(mean, 20))), 2)
         chance = math.log(classes)
         mean, risk = mean / chance, risk / chance
-        self._highest = max(self._highest, risk)
+        self._highest = max(self._highest, held / chance)
         if abs(mean - 1) > _NEAR or risk < 1 - _PROGRESS:
             self._stuck = []
             return None

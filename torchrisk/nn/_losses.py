@@ -76,7 +76,7 @@ class _TailLoss(RiskLoss):
         sync_dist: bool = False,
     ) -> None:
         super().__init__(maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist)
-        self._hold("tail", TAIL.check(tail))
+        self.tail = TAIL.check(tail)
         warn_if_confidence_level(self, self._tail_if_free())
 
 
@@ -109,7 +109,7 @@ class CVaRLoss(RankedLoss):
         super().__init__(
             memory=memory, maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist
         )
-        self._hold("tail", TAIL.check(tail))
+        self.tail = TAIL.check(tail)
         warn_if_confidence_level(self, self._tail_if_free())
 
     def _distortion(self) -> Distortion:
@@ -238,7 +238,7 @@ class RockafellarUryasevLoss(_TailLoss):
         self.initialized.logical_or_(sound)
 
     def _risk(self, batch: Batch) -> Tensor:
-        if self.threshold.device != batch.samples.device:
+        if self.initialized.device != batch.samples.device:
             with torch.inference_mode(False):
                 self.to(batch.samples.device)
         # Off the host the flag cannot be read, so the start is computed and masked on every call.
@@ -249,11 +249,12 @@ class RockafellarUryasevLoss(_TailLoss):
         threshold = self._threshold()
         if self._is_learning() and is_eager(batch.samples) and not self._warned:
             self._warn_if_lagging(batch.detach(), threshold)
-        excess = batch.expect((batch.values - threshold).relu()).unsqueeze(-1)
-        return (threshold + excess / beside(self.tail, excess)).squeeze(-1)
+        excess, tail = batch.expect((batch.values - threshold).relu()), self.tail
+        return self.threshold + excess / (tail.to(excess) if isinstance(tail, Tensor) else tail)
 
     def _threshold(self) -> Tensor:
-        return self.threshold.unsqueeze(-1) if self.threshold.ndim else self.threshold
+        threshold = self.threshold
+        return threshold.unsqueeze(-1) if threshold.ndim else threshold
 
     def _warn_if_lagging(self, batch: Batch, threshold: Tensor) -> None:
         tail = self.tail
@@ -302,7 +303,7 @@ class SpectralRiskLoss(RankedLoss):
             memory=memory, maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist
         )
         check_distortion("distortion", distortion)
-        self._hold("distortion", distortion)
+        self.distortion = distortion
         if kind_of(distortion) is not TrimmedCVaRDistortion:
             warn_if_confidence_level(self, self._tail_if_free())
 
@@ -344,8 +345,8 @@ class TrimmedCVaRLoss(RankedLoss):
         super().__init__(
             memory=memory, maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist
         )
-        self._hold("tail", TAIL.check(tail))
-        self._hold("trim", TRIM.check(trim))
+        self.tail = TAIL.check(tail)
+        self.trim = TRIM.check(trim)
         self._distortion()  # It refuses a trim that leaves nothing.
 
     def _own_parameters(self) -> Parameters:
@@ -375,11 +376,12 @@ class CPTLoss(RiskLoss):
         sync_dist: bool = False,
     ) -> None:
         super().__init__(maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist)
-        self._hold("preferences", _preferences.resolve_preferences(preferences))
+        self.preferences = _preferences.resolve_preferences(preferences)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._hold("preferences", self.preferences)  # Before format 3, modules in them were not.
+        # Before format 3, modules among the preferences were not registered.
+        self.preferences = self.preferences
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # Nor were they saved, so an older state leaves them as they are.
@@ -415,7 +417,7 @@ class EntropicRiskLoss(RiskLoss):
         sync_dist: bool = False,
     ) -> None:
         super().__init__(maximize=maximize, dim=dim, keepdim=keepdim, sync_dist=sync_dist)
-        self._hold("aversion", AVERSION.check(aversion))
+        self.aversion = AVERSION.check(aversion)
 
     def _risk(self, batch: Batch) -> Tensor:
         return _exponential.entropic_risk(batch, self.aversion)

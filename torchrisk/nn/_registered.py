@@ -12,12 +12,19 @@ from torchrisk.functional._parameters import Parameters, Parametric, kind_of
 class ParametricModule(nn.Module, Parametric):
     """A module whose parameters of risk may be tensors. They keep their precision if it is cast."""
 
-    def _hold(self, name: str, value: Any) -> None:
-        if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
-            # A constant is configuration, as a number is, and stays out of the state dict.
-            self.register_buffer(name, value, persistent=False)
-        else:
-            setattr(self, name, Registered(value) if _needs_registering(value) else value)
+    _holds_tensors = False
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._PARTS or any(name == allowed.name for allowed in self._RANGES):
+            for place in (vars(self), self._parameters, self._buffers, self._modules):
+                place.pop(name, None)
+            value = Registered(value) if _needs_registering(value) else value
+            if isinstance(value, (Tensor, nn.Module)):
+                self._holds_tensors = True
+            if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+                # A constant is configuration, as a number is, and stays out of the state dict.
+                return self.register_buffer(name, value, persistent=False)
+        super().__setattr__(name, value)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # In half precision a tail is another tail, and a small step rounds away.
@@ -34,7 +41,7 @@ class Registered(ParametricModule):
         self._kind = type(frozen)
         vars(self).update(_RANGES=frozen._RANGES, _PARTS=frozen._PARTS)
         for name, value in vars(frozen).items():
-            self._hold(name, value)
+            setattr(self, name, value)
 
     def _own_parameters(self) -> Parameters:
         return kind_of(self)._own_parameters(self)

@@ -25,8 +25,8 @@ class Echo(gym.Env):
     """Three steps, each of which pays the sum of the action and costs 2."""
 
     def __init__(self, observations=None, actions=None, form="plain", mask=None):
-        self.observation_space = observations or gym.spaces.Discrete(3)
-        self.action_space = actions or gym.spaces.Discrete(2, start=1)
+        self.observation_space = gym.spaces.Discrete(3) if observations is None else observations
+        self.action_space = gym.spaces.Discrete(2, start=1) if actions is None else actions
         self.form, self.mask = form, mask
         self.info = {} if mask is None else {"action_mask": mask}
 

@@ -26,6 +26,17 @@ def vector(mode=AutoresetMode.NEXT_STEP):
     return gym.vector.SyncVectorEnv([Countdown] * SLOTS, autoreset_mode=mode)
 
 
+class Undeclared(gym.vector.VectorEnv):
+    """As Gymnasium's JAX pendulum, it resets on the next step and does not say so."""
+
+    num_envs, single_action_space = SLOTS, Countdown.action_space
+    single_observation_space = Countdown.observation_space
+
+    def __init__(self):
+        inner = vector()
+        self.reset, self.step = inner.reset, inner.step
+
+
 AT_ONCE = {
     "pool": lambda: Countdown,
     "pool of tensors": lambda: lambda: gym.wrappers.NumpyToTorch(Countdown()),
@@ -38,6 +49,7 @@ BY_THEMSELVES = {
     "isaac": lambda: IsaacLike(SLOTS),
     "maniskill": lambda: ManiSkillLike(SLOTS),
     "next step": lambda: NextStep(SLOTS),
+    "converted, undeclared": lambda: NumpyToTorch(Undeclared()),
     "stateful wrapper": lambda: RecordEpisodeStatistics(vector()),
 }
 

@@ -56,6 +56,14 @@ def test_a_maniskill_environment_that_does_not_reset_itself_is_refused():
         GymnasiumEnv(bare(2))
 
 
+def test_a_batch_of_one_without_its_batch_dimension_is_one_environment():
+    class Unbatched(Countdown):
+        num_envs, single_action_space = 1, Countdown.action_space
+
+    env = GymnasiumEnv(Unbatched, horizon=4)
+    assert env.max_batch_size is None
+
+
 class Fixed(Echo):
     """It starts alike from any seed, so that two ways of playing it can be compared."""
 
@@ -121,9 +129,13 @@ def test_an_action_masks_method_is_obeyed(source):
 
 def test_an_actor_obeys_an_action_masks_method():
     game = OnlyOdd()
-    actor = Actor(GymnasiumEnv(OnlyOdd, horizon=4).make_policy(), game)
+    env = GymnasiumEnv(OnlyOdd, horizon=4)
+    actor = Actor(env.make_policy(), game)
     for seed in range(20):
         assert actor.start(*game.reset(seed=seed)) == 2 - game.left % 2
+    rollout(env, env.make_policy(), 1)
+    with pytest.warns(UserWarning, match="info has none"):
+        Actor(env.make_policy(), env).start(*game.reset())
 
 
 @pytest.mark.parametrize("tensors", [False, True])

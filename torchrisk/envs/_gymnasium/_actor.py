@@ -37,7 +37,7 @@ class Actor:
     """
 
     _masks: Callable[[], Any] | None = None
-    _warned_of_clock = False
+    _expects_mask = _warned_of_clock = False
 
     def __init__(
         self, policy: Policy, env: Any, *, greedy: bool = False, seed: int | None = None
@@ -50,6 +50,7 @@ class Actor:
         self._like = next(policy.parameters(), torch.zeros(0)).detach()
         self._shape = self._spaces.observation_shape_for(policy, self._like)
         self._masks = mask_method(env)
+        self._expects_mask = getattr(getattr(env, "_slots", None), "masked", False)
         self._noise = Noise(1, seed=resolve_seed(seed), device=self._like.device)
         self._progress: tuple[float, float, int] | None = None
         self._masked = False
@@ -57,6 +58,12 @@ class Actor:
     def start(self, observation: Any, info: dict[str, Any] | None = None) -> Any:
         """The first action of an episode, given what `reset` returned."""
         self._masked = self._spaces.has_mask([info or {}])
+        if self._expects_mask and not self._masked:
+            warnings.warn(
+                "env has played with an action mask, and info has none. Give info['action_mask'], "
+                "or make the Actor with the environment that has action_masks().",
+                stacklevel=2,
+            )
         return self._choose(observation, info or {}, (0.0, 0.0, 0))
 
     def act(

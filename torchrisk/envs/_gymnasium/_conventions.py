@@ -32,7 +32,11 @@ def attribute(env: Any, name: str) -> Any:
 
 def is_batched(env: Any) -> bool:
     """Isaac Lab's environments are batched without being a `VectorEnv`."""
-    return all(attribute(env, name) is not None for name in ("num_envs", "single_action_space"))
+    slots, single = attribute(env, "num_envs"), attribute(env, "single_action_space")
+    if slots == 1 and isinstance(env, import_extra("gymnasium", "gym").Env):
+        # A wrapper may have taken the batch dimension off a batch of one.
+        return single is not None and getattr(env, "action_space", None) != single
+    return slots is not None and single is not None
 
 
 def separate_members(env: Any) -> Any:

@@ -66,21 +66,23 @@ class HostSlots:
             costs = [info.get("cost") for info in infos]
         else:
             costs = list(map(self.cost, observations, actions[running], rewards, infos))
-        if has_cost := any(cost is not None for cost in costs):
-            signals[1, running] = [0 if c is None else as_number("cost", c) for c in costs]
-        signals[0, running] = rewards
-        signals[2:, running] = ends = np.array([_flags(terminated), _flags(truncated)], bool)
+        has_cost = any(cost is not None for cost in costs)
+        ends = np.array([_flags(terminated), _flags(truncated)], bool)
+        where = slice(None) if len(running) == len(actions) else running
+        signals[0, where], signals[2:, where] = rewards, ends
+        if has_cost:
+            signals[1, where] = [0 if cost is None else as_number("cost", cost) for cost in costs]
         if not self.masked and spaces.has_mask(infos):
             warnings.warn(
                 "info['action_mask'] is ignored, as reset gave none. Return it there too.",
                 stacklevel=1,
             )
-        self._keep(running, observations, infos)
+        self._keep(where, observations, infos)
         self.running, self._observed = running[~(ends[0] | ends[1])], (running, observations)
         return signals, has_cost or self.cost is not None
 
-    def _keep(self, slots: np.ndarray, observations: Any, infos: Sequence[Any]) -> None:
-        if len(slots):
+    def _keep(self, slots: np.ndarray | slice, observations: Any, infos: Sequence[Any]) -> None:
+        if len(infos):
             self.states[slots] = self.spaces.states(observations, infos if self.masked else None)
 
     def reset(self, noise: Noise, like: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_map_only
 
 from torchrisk._extras import import_extra
 from torchrisk.envs._gymnasium import _conventions as conventions
-from torchrisk.envs._gymnasium._conventions import DISABLED, SAME_STEP, Info, five_values
+from torchrisk.envs._gymnasium._conventions import DISABLED, NEXT_STEP, SAME_STEP, Info, five_values
 
 Starts = tuple[Any, Sequence[Info]]
 """The first observations and the `info`s of some episodes."""
@@ -120,6 +120,7 @@ class Batched:
 
     Attributes:
         device: Where its tensors are, or None if it speaks NumPy.
+        mode: When it resets a slot. A final observation in its `info` settles that too.
     """
 
     def __init__(self, env: Any, device: torch.device | None) -> None:
@@ -128,7 +129,10 @@ class Batched:
         self.observation_space = conventions.attribute(env, "single_observation_space")
         self.action_space = conventions.attribute(env, "single_action_space")
         self.time_limit = conventions.time_limit(env)
-        self.mode = conventions.autoreset_mode(env)
+        # Where none is declared, Gymnasium's own default holds for what it simulates or converts.
+        # Simulators written in torch reset at once, as Isaac Lab and ManiSkill do.
+        in_torch = device is not None and not conventions.converts_to_torch(env)
+        self.mode = conventions.autoreset_mode(env) or (SAME_STEP if in_torch else NEXT_STEP)
         self.masks = conventions.mask_method(env)
         self.separate = conventions.separate_members(env) is not None
         self.takes_reset_mask = conventions.takes_reset_mask(env)
@@ -190,7 +194,8 @@ class _Vector(Batched):
         mask = np.zeros(self.size, bool)
         mask[slots], self._ended[slots], self._fresh[slots] = True, False, True
         padded = seeds + [0] * (self.size - len(seeds)) if seeds and self.separate else None
-        self._read(*self.env.reset(seed=padded, options={"reset_mask": mask}), slots)
+        batch, infos = self.env.reset(seed=padded, options={"reset_mask": mask})
+        self._read(batch, infos, slots)
 
     def restart(self, slots: np.ndarray, seeds: list[int]) -> tuple[np.ndarray, Starts]:
         """As for a pool, but a slot may have to wait for the environment to reset it."""
@@ -204,6 +209,8 @@ class _Vector(Batched):
 
     def _for_all(self, actions: np.ndarray, running: np.ndarray) -> np.ndarray:
         """Slots whose episode is not read must move too, and legally."""
+        if len(running) == self.size:
+            return actions
         spare = np.repeat(actions[:1], self.size - len(actions), axis=0)
         actions, idle = np.concatenate([actions, spare]), np.ones(self.size, bool)
         idle[running] = False
@@ -221,7 +228,7 @@ class _Vector(Batched):
         self._read(batch, given)
         observations, infos = self._latest(running)
         ended = np.logical_or(terminated, truncated).reshape(self.size)
-        for place in np.flatnonzero(ended[running]).tolist():
+        for place in ended[running].nonzero()[0].tolist():
             # In same-step mode the plain entries already belong to the next episode.
             info, final = infos[place], conventions.final_observation(infos[place])
             infos[place] = info.get("final_info", info if final is None else {})

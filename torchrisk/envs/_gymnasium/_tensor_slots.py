@@ -11,7 +11,7 @@ from torchrisk._random import Noise
 from torchrisk.envs._base import Transition, where_rows
 from torchrisk.envs._gymnasium._conventions import (
     DISABLED,
-    NEXT_STEP,
+    SAME_STEP,
     Info,
     final_observation,
     five_values,
@@ -175,15 +175,15 @@ class TensorSlots:
         # In same-step mode the plain entries already belong to the next episode.
         final = final_observation(info)
         if isinstance(final, Tensor | Mapping | tuple):
+            simulator.mode = SAME_STEP
             reached = where_rows(ended, self._rows(final, self._legal, like.dtype), reached)
             last = self._cost(final, given, reward, info.get("final_info", info))
             if last is not None:
                 cost = last if cost is None else torch.where(ended, last, cost)
-        # A simulator that does not say its mode resets at once, as Isaac Lab and ManiSkill do.
-        if simulator.mode in (NEXT_STEP, DISABLED):
-            self._fresh, self._ended = self._ended, ended
-        else:
+        if simulator.mode == SAME_STEP:
             self._fresh = ended
+        else:
+            self._fresh, self._ended = self._ended, ended
         fields = (reached, reward, terminated, cost, truncated)
         kept: list[Any] = [None if each is None else self._for(each, like) for each in fields]
         return Transition(*kept)

@@ -232,6 +232,7 @@ def test_a_long_table():
     header, *body = long(QUOTE, "Adj Close")
     check(saved([header, *body]), note="each row as one asset")
     check(saved([["date", "Firma", *QUOTE], *sorted(body)]))
+    check(saved([header, *body[:-1], [DAYS[-1], "na", *body[-1][2:]]]))
     check(saved(long(["value"], "value", lambda day: f"{day:%Y%m%d}")))
     check(saved(long(["close", "trades"], "close")), note="only the column close")
     check(saved([header, *body[1:], [DAYS[0], "Gone"]]), kept=slice(1, None), note="price: Gone")
@@ -274,9 +275,9 @@ def test_one_message_names_every_column_to_drop():
     for i in range(20):
         frame[f"Y{i}"] = frame["NA"] * (i + 2)
     frame.to_csv("prices.csv", na_rep="N/A")
-    with pytest.raises(ValueError, match="remove the columns") as refusal:
+    with pytest.raises(ValueError, match="remove the assets") as refusal:
         read_returns("prices.csv")
-    named = str(refusal.value).split("columns ")[1].split(", and")[0].split(", ")
+    named = str(refusal.value).split("remove the assets ")[1].split(", and")[0].split(", ")
     assert named == ["Pegged", *(f"X{i}" for i in range(17))]
     frame.drop(columns=named).to_csv("prices.csv")
     assert read_returns("prices.csv")[0].shape == (59, 23)
@@ -287,6 +288,7 @@ def test_one_message_names_every_column_to_drop():
     [
         ("returns", str),
         ("returns", lambda r: f"{100 * r} %".replace(".", ",").replace("-", "\u2212")),
+        ("returns", lambda r: f"({-100 * r}%)" if r < 0 else r),
         ("percent", lambda r: 100 * r),
     ],
 )
@@ -398,7 +400,7 @@ def test_an_ambiguous_decimal_mark_must_be_given_only_if_it_matters():
         (changed((5, 2, "-0.01")), "line 5.*--values returns"),
         (
             changed((2, 1, ""), (3, 2, ""))[:3],
-            "share no two dates; remove the columns Nestlé, 005930,",
+            "share no two dates; remove the assets Nestlé, 005930,",
         ),
     ],
 )

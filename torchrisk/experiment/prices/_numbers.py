@@ -23,7 +23,9 @@ _FORMS = {
 
 
 def _bare(cell: str) -> str:
-    return _ORNAMENTS.sub("", unicodedata.normalize("NFKC", cell)).replace("\u2212", "-")
+    text = _ORNAMENTS.sub("", unicodedata.normalize("NFKC", cell)).replace("\u2212", "-")
+    # Accountants write a loss in brackets.
+    return f"-{text[1:-1].removesuffix('%')}" if text[:1] + text[-1:] == "()" else text
 
 
 def is_missing(cell: Any) -> bool:

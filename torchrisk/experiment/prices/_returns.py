@@ -30,7 +30,7 @@ def _by_date(frame: pd.DataFrame, lines: np.ndarray, notes: list[str]) -> pd.Dat
         same = frame.index.isin([frame.index[row]]) & frame.iloc[:, column].notna().to_numpy()
         raise ValueError(
             f"lines {lines[same][0]} and {lines[row]} give different prices for one asset on "
-            f"{frame.index.get_level_values(0)[row].date()}; keep one of them"
+            f"{frame.index.get_level_values(0)[row].date()}; keep one, or name the assets in a column Ticker"
         )
     if (again := frame.index.duplicated()).any():
         notes.append(f"merged lines whose date repeats another: {listed(lines[again])}")
@@ -63,7 +63,7 @@ def _to_drop(frame: pd.DataFrame, firsts: np.ndarray, lasts: np.ndarray) -> str:
     riskless = (frame.iloc[start : end + 1].nunique() == 1).to_numpy()
     dropped = frame.columns[(firsts > start) | (lasts < end) | riskless]
     return (
-        f"remove the columns {', '.join(dropped)}, and the others have varying prices from "
+        f"remove the assets {', '.join(dropped)}, and the others have varying prices from "
         f"{frame.index[start].date()} to {frame.index[end].date()}"
     )
 

@@ -162,11 +162,10 @@ def _two_headers(rows: Rows, header: int, when: int) -> tuple[int, int] | None:
     """The lines of fields and of tickers, where the header has both."""
 
     def names(line: int) -> list[str]:
-        return [str(cell) for i, cell in enumerate(rows.get(line, ())) if i != when and cell != ""]
+        return [str(cell) for i, cell in enumerate(rows[line]) if i != when and cell != ""]
 
-    for other in (header - 1, header + 1):
-        if not names(other) or is_data(rows[other], when):
-            continue
+    above = itertools.takewhile(lambda line: not is_data(rows[line], when), rows)
+    for other in sorted(filter(names, above), key=lambda line: abs(line - header))[1:3]:
         if are_fields(names(other)):
             return other, header
         repeats = len(set(names(header))) < len(names(header))
@@ -191,6 +190,11 @@ def _ticker_column(columns: dict[int, list[Any]], header: list[Any], when: int) 
         return None
     best = max(columns, key=rank)
     return best if rank(best)[0] else None
+
+
+def _in_one_spelling(tickers: list[Any]) -> list[str]:
+    first: dict[str, str] = {}
+    return [first.setdefault(name.casefold(), name) for name in map(str, tickers)]
 
 
 def _numeric(
@@ -228,7 +232,7 @@ def find_table(rows: Rows, returns: bool, notes: list[str]) -> Table:
     columns = dict(enumerate(map(list, zip(*body.values(), strict=True))))
     key = _ticker_column(columns, rows[header], when)
     dates = dict(zip(body, columns.pop(when), strict=True))
-    tickers = None if key is None else list(map(str, columns.pop(key)))
+    tickers = None if key is None else _in_one_spelling(columns.pop(key))
     numeric = _numeric(columns, body, rows[header], when, notes)
 
     if headers:

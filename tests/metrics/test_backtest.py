@@ -106,6 +106,18 @@ def test_batches_columns_signs_and_pickles_agree(device):
     assert pickle.loads(pickle.dumps(backtest.cpu())).compute()["score"] == alone["score"].cpu()
 
 
+@pytest.mark.filterwarnings("ignore:The ``compute`` method")
+def test_a_process_without_days_gets_the_others():
+    given = simulate("true", 0.1, 2, days=200)
+
+    def gather(own, group):
+        assert (own.shape, own.dtype) == ((0, 2, 3), torch.float64)
+        return [own, *torch.stack(given, -1).split(120)]
+
+    idle = Backtest(0.1, num_outputs=2, dist_sync_fn=gather, distributed_available_fn=lambda: True)
+    torch.testing.assert_close(idle.compute(), results(0.1, *given))
+
+
 def test_the_tests_ignore_unit_and_origin():
     given = simulate("true", 0.1, 2, days=200)
     with pytest.warns(UserWarning, match="score is NaN"):

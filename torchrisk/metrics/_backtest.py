@@ -137,10 +137,7 @@ class Backtest(RiskMetric):
         self.days.append(torch.stack(given, -1).reshape(-1, self.num_outputs, 3))
 
     def _joined(self) -> Tensor:
-        if len(self.days):
-            return dim_zero_cat(self.days)
-        shape = (0, self.num_outputs, 3)
-        return torch.zeros(shape, dtype=wide_dtype(self.device), device=self.device)
+        return dim_zero_cat(self.days) if len(self.days) else self._zeros(0, self.num_outputs, 3)
 
     def _sync_dist(self, *args: Any, **kwargs: Any) -> None:
         # A process with no days must still send the shape and dtype that the others do.

@@ -30,7 +30,8 @@ def _by_date(frame: pd.DataFrame, lines: np.ndarray, notes: list[str]) -> pd.Dat
         same = frame.index.isin([frame.index[row]]) & frame.iloc[:, column].notna().to_numpy()
         raise ValueError(
             f"lines {lines[same][0]} and {lines[row]} give different prices for one asset on "
-            f"{frame.index.get_level_values(0)[row].date()}; keep one, or name the assets in a column Ticker"
+            f"{frame.index.get_level_values(0)[row].date()}; keep one of them, or name the "
+            "assets in a column Ticker"
         )
     if (again := frame.index.duplicated()).any():
         notes.append(f"merged lines whose date repeats another: {listed(lines[again])}")

@@ -64,6 +64,15 @@ def test_a_batch_of_one_without_its_batch_dimension_is_one_environment():
     assert env.max_batch_size is None
 
 
+def test_a_vector_environment_that_only_gives_tensors_still_takes_numpy():
+    class GivesTensors(gym.vector.VectorObservationWrapper):
+        def observations(self, observations):
+            return torch.from_numpy(observations)
+
+    env = GymnasiumEnv(GivesTensors(gym.make_vec("CartPole-v1", 2, "sync")), horizon=3)
+    assert rollout(env, env.make_policy(), 2).returns.tolist() == [3, 3]
+
+
 class Fixed(Echo):
     """It starts alike from any seed, so that two ways of playing it can be compared."""
 

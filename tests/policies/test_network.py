@@ -122,7 +122,7 @@ def test_a_clipped_normal_has_its_density_inside_and_its_mass_at_the_bounds():
 @pytest.mark.parametrize("kind", KINDS)
 def test_acting_and_scoring_are_one_graph(kind):
     policy, given = trained(kind), inputs()
-    action = policy.action_distribution(policy(*given), None).sample(Noise(6, seed=0))
+    action = policy.action_distribution(policy(*given), None).sample(Noise(6, seed=0)).detach()
 
     def score(seen, earned, spent, step):
         features = policy.network.features(seen, earned, None, step)

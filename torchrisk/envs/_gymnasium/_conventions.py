@@ -100,8 +100,14 @@ def device_of(observation: Any) -> torch.device | None:
 
 
 def tensor_device(env: Any) -> torch.device | None:
-    """The same for a batched environment. Only a reset tells, unless it is all Gymnasium's own."""
-    own = all(type(layer).__module__.startswith("gymnasium.") for layer in layers(env))
+    """Where a batched environment takes and gives tensors, or None if it takes NumPy.
+
+    Only a reset tells, unless Gymnasium's own code handles the actions all the way.
+    """
+    *wrappers, inner = layers(env)
+    methods = [getattr(type(each), name, None) for each in wrappers for name in ("step", "actions")]
+    handlers = [type(inner), *filter(callable, methods)]
+    own = all(handler.__module__.startswith("gymnasium.") for handler in handlers)
     return None if own and not converts_to_torch(env) else device_of(env.reset()[0])
 
 

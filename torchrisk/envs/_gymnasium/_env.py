@@ -43,7 +43,7 @@ class GymnasiumEnv(Env):
 
     Args:
         env: An environment id, a function that makes one environment, an environment, or a vector
-            environment. An id or a function is fastest, as finished episodes then cost nothing.
+            environment. An id or a function gives one environment to each episode in play.
         horizon: The most steps in an episode. The default is the environment's own time limit,
             which a longer horizon replaces if `env` is an id.
         cost: A function of a step's `(observation, action, reward, info)`. The default reads
@@ -116,9 +116,8 @@ class GymnasiumEnv(Env):
 
     def make_policy(self, **options: Any) -> NetworkPolicy:
         """An untrained `NetworkPolicy` for the spaces, convolutional if observations are images."""
-        return NetworkPolicy(**{**self._layout(), **self._spaces.choices(), **options}).to(
-            self._anchor
-        )
+        arguments = {**self._layout(), **self._spaces.choices(), **options}
+        return NetworkPolicy(**arguments).to(self._anchor)
 
     def check_policy(self, policy: Policy) -> None:
         """Refuse a policy that does not fit the spaces, and move to the device of one that does."""
@@ -136,12 +135,11 @@ class GymnasiumEnv(Env):
         return self._spaces.action_mask(state if state.ndim < 3 else state[:, 0])
 
     def fused_rollout(self, policy: Policy, request: RolloutRequest) -> Episodes | None:
-        slots = self._slots
-        plain = type(self) is GymnasiumEnv and self._anchor.is_cpu and isinstance(slots, HostSlots)
-        if not (plain and self._anchor.dtype == torch.float32 and can_play(policy, request)):
+        slots, like = self._slots, self._anchor
+        plain = type(self) is GymnasiumEnv and like.is_cpu and like.dtype == torch.float32
+        if not (plain and isinstance(slots, HostSlots) and can_play(policy, request)):
             return None
         assert isinstance(policy, NetworkPolicy)
-        assert isinstance(slots, HostSlots)
         total, most, parts = request.episodes, self.max_batch_size or _MOST_AT_ONCE, []
         for done in range(0, total, most):
             count, seed = min(most, total - done), derive_seed(request.seed, done)

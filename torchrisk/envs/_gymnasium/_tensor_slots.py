@@ -143,6 +143,9 @@ class TensorSlots:
             action = torch.where(legal.gather(-1, action) | ~legal.any(-1, True), action, first)
         return (action.reshape(shape) + self._start).to(self._action_dtype)
 
+    def _column(self, values: Any, dtype: torch.dtype) -> Tensor:
+        return torch.as_tensor(values).reshape(self.size).to(self.device, dtype, copy=True)
+
     def _cost(self, observation: Any, action: Tensor, reward: Tensor, info: Info) -> Tensor | None:
         cost = info.get("cost")
         if self.cost is not None:
@@ -153,7 +156,7 @@ class TensorSlots:
             raise ValueError(
                 f"cost must be a tensor with one number for each of {self.size} slots, got {cost!r}"
             )
-        return cost.reshape(self.size).to(reward, copy=True)
+        return self._column(cost, reward.dtype)
 
     def step(self, action: Tensor, like: Tensor) -> Transition:
         simulator = self.simulator
@@ -161,10 +164,8 @@ class TensorSlots:
             self._reset_some(self._ended)
         given = self._actions(action)
         self._observation, reward, *flags, info = five_values(simulator.env.step(given))
-        reward = reward.reshape(self.size).to(like.dtype, copy=True)
-        terminated, truncated = (
-            flag.reshape(self.size).to(torch.bool, copy=True) for flag in flags
-        )
+        reward = self._column(reward, like.dtype)
+        terminated, truncated = (self._column(flag, torch.bool) for flag in flags)
         ended, self._steps = terminated | truncated, self._steps + 1
         if self._legal is not None:
             legal = self._mask(info)

@@ -1,5 +1,6 @@
 """The default policy, which carries everything that it needs to act."""
 
+import copy
 import math
 import os
 import pickle
@@ -10,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchrisk._checks import check_count
+from torchrisk._checks import check_count, check_number
 from torchrisk._files import atomically
 from torchrisk._format import FORMAT_VERSION, check_format
 from torchrisk.policies._base import Policy
@@ -22,7 +23,7 @@ from torchrisk.policies._distributions import (
 )
 from torchrisk.policies._network import Network
 
-_FIRST_STD = 0.6
+_FIRST_STD, _NO_STD = 0.6, 1e-7
 _SPREAD_GAIN = 4.0  # One parameter must keep up with a mean that thousands move.
 _OWN_SHARE = 0.3  # Of an ordered action's own logit, so that the peak learns first.
 
@@ -63,9 +64,9 @@ def _from_checkpoint(checkpoint: dict[str, Any], env: Any) -> dict[str, Any] | N
 class NetworkPolicy(Policy):
     """A network of the observation, the return and cost so far, and the step.
 
-    `env.make_policy()` builds the one that fits. `PPO` and `CVaRPPO` fill in its normalisation and
-    its target, which are buffers, so the trained policy needs nothing else. Under other trainers
-    observations pass unscaled, and the totals so far stay hidden.
+    `env.make_policy()` builds the one that fits. The PPO and pathwise trainers fill in its
+    normalisation and its target, which are buffers, so the trained policy needs nothing else. Under
+    other trainers observations pass unscaled, and the totals so far stay hidden.
 
     Args:
         observation_shape: The shape of one observation. Three dimensions are an image, with the
@@ -85,6 +86,7 @@ class NetworkPolicy(Policy):
 
     default_lr = 2e-3
     sees_progress = True
+    _tails: tuple[float, float] | None = None
     _bounds: Tensor | None
     _units: Tensor | None
     _offered: Tensor | None
@@ -167,6 +169,55 @@ class NetworkPolicy(Policy):
         state = self.network.return_state
         return float(state.target) if self.clock and state.gain else None
 
+    @property
+    def tails(self) -> tuple[float, float] | None:
+        """The narrowest and widest tail of a policy trained for several. It plays the first."""
+        return self._tails
+
+    def for_tail(self, tail: float) -> "NetworkPolicy":
+        """An ordinary, independent policy that plays as this one does at a tail within `tails`."""
+        if self._tails is None:
+            raise ValueError(
+                "policy must have been trained for several tails, as by "
+                "CVaRPathwise(env, policy, tail=(1, 0.2, 0.05))"
+            )
+        check_number("tail", tail, at_least=self._tails[0], at_most=self._tails[1])
+        policy = copy.deepcopy(self)
+        assert policy.network.progress is not None
+        with torch.no_grad():
+            policy.network.progress.bias += self._tail_input(self.tail_weight.new_tensor(tail))
+        policy._set_tails(None)
+        return policy
+
+    def _set_tails(self, tails: Sequence[float] | None) -> None:
+        """Add or remove the first layer's weight on the tail. One for the same range is kept."""
+        span = None if tails is None else (min(tails), max(tails))
+        if span == self._tails:
+            return
+        if span is None:
+            del self.tail_weight
+        elif self.network.progress is None:
+            raise ValueError("policy must have a clock to learn several tails, got clock=False")
+        else:
+            self.tail_weight = nn.Parameter(torch.zeros_like(self.network.progress.bias))
+        self._tails = span
+
+    def _tail_input(self, tails: Tensor) -> Tensor:
+        """What each tail adds to the first layer: the weight, times 0 to 2 over the log range."""
+        assert self._tails is not None
+        low, high = self._tails
+        return ((tails / low).log() * (2 / math.log(high / low))).unsqueeze(-1) * self.tail_weight
+
+    def _at_tails(self, tails: Tensor, *features: Tensor) -> Tensor:
+        """`_from_features`, with a tail for each row."""
+        hidden = self.network._first_layer(*features) + self._tail_input(tails)
+        return self._finish(self.network.head(hidden))
+
+    @torch.no_grad()
+    def _stop_exploring(self) -> None:
+        """Make sampled real actions the greedy ones, to within rounding."""
+        self.spread.fill_(math.log(_NO_STD / _FIRST_STD) / _SPREAD_GAIN)
+
     def _inputs_read(self) -> tuple[str, ...]:
         if type(self).forward is not NetworkPolicy.forward:
             return super()._inputs_read()
@@ -206,7 +257,8 @@ class NetworkPolicy(Policy):
 
     def _saved_arguments(self) -> dict[str, Any]:
         """What rebuilds this policy. A trainer's checkpoint holds them as `policy_arguments`."""
-        return {**self._arguments, "parts": self.network.parts}
+        tails = {} if self._tails is None else {"tails": self._tails}
+        return {**self._arguments, "parts": self.network.parts, **tails}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy alone to one file, whole or not at all."""
@@ -235,7 +287,9 @@ class NetworkPolicy(Policy):
                 f"NetworkPolicy, got {str(path)!r}"
             )
         check_format(saved["format"])
+        tails = saved["arguments"].pop("tails", None)
         with torch.random.fork_rng(devices=[]):
             policy = cls(**saved["arguments"])
+        policy._set_tails(tails)
         policy.to(saved["state"]["network.head.1.weight"].dtype).load_state_dict(saved["state"])
         return policy

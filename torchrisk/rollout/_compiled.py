@@ -141,12 +141,12 @@ def _out_of_graphs(error: Exception) -> bool:
 
 
 class CompiledStep:
-    """Stands in for a `Step` during one batch of episodes."""
+    """Stands in for a `Step` during `steps` steps of one batch of episodes."""
 
-    def __init__(self, step: Step, options: Compile) -> None:
+    def __init__(self, step: Step, options: Compile, steps: int) -> None:
         self._step = _traceable(step)
         self._options = options if isinstance(options, dict) else {}
-        self._left = step.env.horizon
+        self._left = steps
         self._together = 1
         self._draws: tuple[Draw, ...] | None = None
         self._graph: _Graph | None = None
@@ -214,6 +214,7 @@ class CompiledStep:
             type(step.tilt),
             step.greedy,
             step.scored,
+            torch.is_grad_enabled(),
             self._together,
             step.forward is step.policy,
             *map(repr, self._options.items()),

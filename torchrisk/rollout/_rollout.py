@@ -1,7 +1,9 @@
 """The entry points, which choose how episodes are played and differentiated."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,13 +11,16 @@ from torch import Tensor
 from torchrisk._checks import check_count, check_type
 from torchrisk._random import Noise, derive_seed, resolve_seed
 from torchrisk.envs import Env, TiltableEnv
+from torchrisk.envs._fit import check_devices, check_fit
 from torchrisk.envs._fused import play_fused
 from torchrisk.episodes._records import Episodes, RolloutRequest, concatenate
 from torchrisk.episodes._tilts import PolicyTilt, TransitionTilt
 from torchrisk.policies import LinearSoftmaxPolicy, Policy
 from torchrisk.rollout._compiled import Compile, check_compile
 from torchrisk.rollout._gradients import attach_gradients, trainable
+from torchrisk.rollout._pathwise import play_pathwise
 from torchrisk.rollout._play import play
+from torchrisk.rollout._step import Step
 from torchrisk.rollout._wrappers import expect_backward, local_network, unwrap
 
 
@@ -23,7 +28,7 @@ def check_pair(env: Env, policy: Policy) -> Policy:
     """Return the policy without any wrapper, if it can play in this environment."""
     check_type("env", env, Env, "; wrap a Gymnasium environment in GymnasiumEnv")
     policy = unwrap(policy)
-    env.check_policy(policy)
+    check_fit(env, policy)
     return policy
 
 
@@ -34,6 +39,11 @@ def check_tiltable(env: Env) -> None:
 def _waves(count: int, most: int | None) -> list[int]:
     most = most or count
     return [min(most, count - done) for done in range(0, count, most)]
+
+
+def _noises(env: Env, request: RolloutRequest) -> Iterator[Noise]:
+    for wave, size in enumerate(_waves(request.episodes, env.max_batch_size)):
+        yield Noise(size, seed=derive_seed(request.seed, wave), device=env.device)
 
 
 @torch.no_grad()
@@ -52,7 +62,7 @@ def _serve(
         play(
             env,
             policy,
-            Noise(size, seed=derive_seed(request.seed, wave), device=env.device),
+            noise,
             forward=policy if compile else local_network(wrapper),
             greedy=request.greedy,
             tilt=tilt,
@@ -62,9 +72,25 @@ def _serve(
             record=request.record or (request.differentiable and not linear),
             compile=compile,
         )
-        for wave, size in enumerate(_waves(request.episodes, env.max_batch_size))
+        for noise in _noises(env, request)
     ]
     return concatenate(parts)
+
+
+def _serve_pathwise(
+    env: Env, wrapper: Policy, request: RolloutRequest, compile: Compile
+) -> Episodes:
+    policy = unwrap(wrapper)
+    step = Step(
+        env=env,
+        policy=policy,
+        forward=policy if compile else local_network(wrapper),
+        greedy=request.greedy,
+        scored=True,
+        entropy=request.entropy,
+    )
+    options: dict[str, Any] = {"record": request.record, "compile": compile}
+    return concatenate([play_pathwise(step, noise, **options) for noise in _noises(env, request)])
 
 
 def rollout(
@@ -78,6 +104,7 @@ def rollout(
     entropy: bool = False,
     record: bool = False,
     compile: Compile = False,
+    pathwise: bool = False,
 ) -> Episodes:
     """Play whole episodes. Their `returns` and `log_prob` go straight into any risk loss.
 
@@ -96,6 +123,10 @@ def rollout(
         record: Also return the `trajectories`.
         compile: Run each time step as one compiled graph, on the same random numbers. A dict holds
             keywords for `torch.compile`. An environment's fused rollout takes precedence.
+        pathwise: Differentiate through the environment, which needs real actions. `returns`,
+            `costs`, `final_state` and `entropy` then carry the graph, and `log_prob` does not.
+            Episodes of over 128 steps are replayed piece by piece in the backward pass. The
+            gradient misses any jump of the return, which `Pathwise` checks for and this does not.
 
     Examples:
         >>> from torchrisk import GCVaRLoss
@@ -106,8 +137,11 @@ def rollout(
         >>> GCVaRLoss(0.2, maximize=True)(batch.returns, batch.log_prob).backward()
     """
     wrapper, policy = policy, check_pair(env, policy)
+    check_devices(env, policy)
     check_count("episodes", episodes)
     compile = check_compile(compile)
+    if pathwise and tilt is not None:
+        raise ValueError(f"tilt must be None when pathwise=True, got {type(tilt).__name__}")
     if isinstance(tilt, TransitionTilt):
         check_tiltable(env)
     elif tilt is not None:
@@ -123,11 +157,11 @@ def rollout(
         record=record,
         differentiable=torch.is_grad_enabled() and bool(trainable(policy)),
     )
-    batch = _serve(env, wrapper, request, compile)
+    batch = (_serve_pathwise if pathwise else _serve)(env, wrapper, request, compile)
     if not request.differentiable:
         return batch
     expect_backward(env, wrapper, batch)
-    return attach_gradients(env, local_network(wrapper), batch)
+    return batch if pathwise else attach_gradients(env, local_network(wrapper), batch)
 
 
 def record_steps(env: Env, policy: Policy, episodes: int, seed: int, compile: Compile) -> Episodes:

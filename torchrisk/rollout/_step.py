@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrisk._random import Noise
 from torchrisk.envs import Env, TiltableEnv, Transition
-from torchrisk.envs._base import pick_outcome
+from torchrisk.envs._base import pick_outcome, where_rows
 from torchrisk.episodes._tilts import PolicyTilt, TransitionTilt, outcome_values
 from torchrisk.policies import LinearSoftmaxPolicy, Policy
 from torchrisk.policies._base import policy_inputs
@@ -21,10 +21,9 @@ Stepped = tuple[Running, Tensor, Tensor | None]
 """The episodes after a step, the action taken, and the environment's `info`."""
 
 
-def _where(condition: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
-    if chosen.ndim > 1:
-        condition = condition.view(-1, *[1] * (chosen.ndim - 1))
-    return torch.where(condition, chosen, other)
+def _cut_if_ended(live: Tensor, tensor: Tensor) -> Tensor:
+    """A finished episode's step is discarded, but its slope may be infinite, and 0 x inf is NaN."""
+    return where_rows(live, tensor, tensor.detach()) if tensor.requires_grad else tensor
 
 
 def _linear_slopes(features: Tensor, choices: Categorical, action: Tensor, entropy: bool) -> Tensor:
@@ -47,7 +46,7 @@ def _tilted_step(
     outcomes, plain = env.successors(state, action)
     exponents = -tilt.omega * outcome_values(tilt.value, outcomes.state, plain)
     log_tilt = exponents - (plain.log() + exponents).logsumexp(1, keepdim=True)
-    choice = noise.categorical(_where(tilted, (plain.log() + log_tilt).exp(), plain))
+    choice = noise.categorical(where_rows(tilted, (plain.log() + log_tilt).exp(), plain))
     return pick_outcome(outcomes, choice), log_tilt.gather(1, choice.unsqueeze(1)).squeeze(1)
 
 
@@ -58,14 +57,15 @@ class Step:
     env: Env
     policy: Policy
     forward: Callable[..., Tensor]
-    greedy: bool
-    tilt: TransitionTilt | PolicyTilt | None
-    scored: bool
-    entropy: bool
-    slopes: bool
+    greedy: bool = False
+    tilt: TransitionTilt | PolicyTilt | None = None
+    scored: bool = False
+    entropy: bool = False
+    slopes: bool = False
     policy_noise: Noise | None = None
 
     def start(self, noise: Noise) -> Running:
+        self.env._interrupt()
         state = self.env.reset(noise)
         live = torch.ones(noise.batch_size, dtype=torch.bool, device=state.device)
         now = {"state": state, "live": live, "ended": ~live}
@@ -78,7 +78,8 @@ class Step:
 
     def __call__(self, now: Running, noise: Noise) -> Stepped:
         env, policy, tilt = self.env, self.policy, self.tilt
-        state, live = now["state"], now["live"]
+        live = now["live"]
+        state = _cut_if_ended(live, now["state"])
         observation, mask = env.observe(state), env.action_mask(state)
         seen = (observation, now["returns"], now.get("costs", now["no_cost"]), now["lengths"])
         output = self.forward(*policy_inputs(policy, *seen))
@@ -88,16 +89,16 @@ class Step:
         if isinstance(tilt, PolicyTilt):
             output = tilt.proposal(*policy_inputs(tilt.proposal, *seen))
             proposed = checked(tilt.proposal.action_distribution(output, mask), live.shape[0])
-            action = _where(now["tilted"], proposed.sample(noise), action)
+            action = where_rows(now["tilted"], proposed.sample(noise), action)
             terms["log_tilt"] = proposed.log_prob(action) - choices.log_prob(action)
         if isinstance(tilt, TransitionTilt):
             move, terms["log_tilt"] = _tilted_step(env, tilt, now["tilted"], state, action, noise)
         else:
-            move = env.step(state, action, noise)
+            move = env.step(state, _cut_if_ended(live, action), noise)
 
         terms.update(returns=move.reward, costs=move.cost)
         if self.scored:
-            terms["log_prob"] = choices.log_prob(action)
+            terms["log_prob"] = choices.log_prob(action).detach()
         if self.entropy:
             terms["entropy"] = choices.entropy()
         if self.slopes:
@@ -109,10 +110,10 @@ class Step:
         for name, term in terms.items():
             if term is not None:
                 total = now.get(name, 0)
-                after[name] = _where(live, term + total, total)
+                after[name] = where_rows(live, term + total, total)
         after["lengths"] = now["lengths"] + live
-        after["state"] = _where(live, move.state, state)
+        after["state"] = where_rows(live, move.state, now["state"])
         after["ended"] = torch.where(live, move.terminated, now["ended"])
         stops = move.terminated if move.truncated is None else move.terminated | move.truncated
         after["live"] = live > stops
-        return after, action, None if move.info is None else _where(live, move.info, 0)
+        return after, action, None if move.info is None else where_rows(live, move.info, 0)

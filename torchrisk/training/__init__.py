@@ -3,6 +3,7 @@
 from torchrisk.training._constrained import CVaRConstrained
 from torchrisk.training._constrained_ppo import CVaRConstrainedPPO
 from torchrisk.training._importance import ImportanceSampling
+from torchrisk.training._pathwise import CVaRConstrainedPathwise, CVaRPathwise, Pathwise
 from torchrisk.training._policy_gradient import CVaRSGD, PolicyGradient
 from torchrisk.training._ppo import PPO, CVaRPPO
 from torchrisk.training._search import PolicySearch
@@ -12,9 +13,12 @@ __all__ = [
     "PPO",
     "CVaRConstrained",
     "CVaRConstrainedPPO",
+    "CVaRConstrainedPathwise",
     "CVaRPPO",
+    "CVaRPathwise",
     "CVaRSGD",
     "ImportanceSampling",
+    "Pathwise",
     "PolicyGradient",
     "PolicySearch",
     "StalledTailWarning",

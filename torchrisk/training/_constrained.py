@@ -31,6 +31,7 @@ from torchrisk.training._constrained_ppo import CVaRConstrainedPPO
 from torchrisk.training._cost_limit import Constrained, CostLimit, mean_of
 from torchrisk.training._gradient import GradientModule
 from torchrisk.training._importance import ImportanceSampling, Sampler, costs_of
+from torchrisk.training._pathwise import CVaRConstrainedPathwise
 from torchrisk.training._state import Part, running_mean
 
 # The exponents with which the four step sizes decay, from the fastest timescale to the slowest.
@@ -40,8 +41,7 @@ _BATCH_GROWTH = PowerSchedule(256, 0.5, offset=_DECAY_OFFSET)
 _AVERAGE_WEIGHTS = PowerSchedule(1.0, 4.0)
 _WARMUP_STEPS = 200
 _KEPT_THRESHOLDS = 9
-_NOT_FOR_PPO = (
-    "episodes",
+_PAPERS_OPTIONS = (
     "optimizer",
     "averaging",
     "importance_sampling",
@@ -49,6 +49,11 @@ _NOT_FOR_PPO = (
     "bounds",
     "projection",
 )
+# The methods that make another class, and the options that each refuses.
+_OTHER_METHODS: dict[str, tuple[type, Sequence[str]]] = {
+    "ppo": (CVaRConstrainedPPO, ("episodes", *_PAPERS_OPTIONS)),
+    "pathwise": (CVaRConstrainedPathwise, _PAPERS_OPTIONS),
+}
 
 
 def _policy_step(start: float, iteration: int) -> float:
@@ -104,8 +109,10 @@ class CVaRConstrained(Constrained, GradientModule, ABC):
         limit: The most that their mean cost may be.
         method: "minibatch" (PG-CVaR-mB) takes VaR and CVaR from its growing batches. "sa"
             (PG-CVaR-SA) tracks them recursively, and so works from one episode a step. "ppo" has
-            critics, for networks and long episodes. It makes a `CVaRConstrainedPPO`, and refuses
-            `episodes`, `optimizer` and the options from `averaging` to `projection`.
+            critics, for networks and long episodes. "pathwise" differentiates through the
+            simulator. These two make a `CVaRConstrainedPPO` and a `CVaRConstrainedPathwise`, and
+            refuse `optimizer` and the options from `averaging` to `projection`; "ppo" refuses
+            `episodes` too.
         episodes: Episodes an iteration on each process, or a schedule. None is 256, which grows
             under "minibatch".
         lr: The policy's step size or its schedule. None warms up to the policy's `default_lr`,
@@ -122,7 +129,7 @@ class CVaRConstrained(Constrained, GradientModule, ABC):
         projection: As for `PolicyGradient`.
         validation_episodes: Episodes for each validation. 0 turns it off, and `evaluation` too.
         seed: None draws one from the global generator.
-        env_steps: Under "ppo", the environment steps to train for.
+        env_steps: Under "ppo" and "pathwise", the environment steps to train for.
         compile: As for `rollout`.
     """
 
@@ -137,7 +144,7 @@ class CVaRConstrained(Constrained, GradientModule, ABC):
         *,
         tail: float,
         limit: float,
-        method: Literal["minibatch", "sa", "ppo"] = "minibatch",
+        method: Literal["minibatch", "sa", "ppo", "pathwise"] = "minibatch",
         episodes: Schedule | None = None,
         lr: Schedule | None = None,
         optimizer: Callable[..., Optimizer] | None = None,
@@ -154,15 +161,15 @@ class CVaRConstrained(Constrained, GradientModule, ABC):
         env_steps: int | None = None,
         compile: Compile = False,
     ) -> None:
-        check_choice("method", method, ("minibatch", "sa", "ppo"))
-        if method == "ppo":
+        check_choice("method", method, ("minibatch", "sa", *_OTHER_METHODS))
+        if method in _OTHER_METHODS:
             raise ValueError(
-                f"method must not be 'ppo' in a subclass such as {type(self).__name__}; "
-                "subclass CVaRConstrainedPPO instead"
+                f"method must not be {method!r} in a subclass such as {type(self).__name__}; "
+                f"subclass {_OTHER_METHODS[method][0].__name__} instead"
             )
         if env_steps is not None:
             raise ValueError(
-                f"env_steps needs method='ppo', got method={method!r}; "
+                f"env_steps needs method='ppo' or 'pathwise', got method={method!r}; "
                 "give the trainer max_steps instead"
             )
         if episodes is None:
@@ -211,13 +218,15 @@ class CVaRConstrained(Constrained, GradientModule, ABC):
     # Tools that read the class's signature look here first.
     @wraps(__init__, assigned=())  # type: ignore[misc]
     def __new__(cls, *args: Any, **options: Any) -> Any:
-        if cls is not CVaRConstrained or options.pop("method", None) != "ppo":
+        method = str(options.pop("method", None))
+        if cls is not CVaRConstrained or method not in _OTHER_METHODS:
             return super().__new__(cls)
+        kind, refused = _OTHER_METHODS[method]
         parameters = inspect.signature(cls.__init__).parameters
-        for name in _NOT_FOR_PPO:
+        for name in refused:
             if name in options and options.pop(name) != parameters[name].default:
-                raise ValueError(f"{name} must be left out when method='ppo'")
-        return CVaRConstrainedPPO(*args, **options)
+                raise ValueError(f"{name} must be left out when method={method!r}")
+        return kind(*args, **options)
 
     def _upgrade(self) -> None:
         super()._upgrade()
@@ -331,3 +340,4 @@ class CVaRConstrained(Constrained, GradientModule, ABC):
 
 
 CVaRConstrained.register(CVaRConstrainedPPO)
+CVaRConstrained.register(CVaRConstrainedPathwise)

@@ -332,7 +332,7 @@ class EpisodicModule(LightningModule):
         if self._budget is not None:
             self._progress_before_step = self._budget.progress
             if self._budget.left <= 0:
-                if self.trainer.ckpt_path is None and self.trainer.global_step == 0:
+                if self.trainer.ckpt_path is None:
                     warnings.warn(
                         f"This module has played its {self._budget.steps:,} steps already, so fit "
                         "does nothing. To train the policy further, give it to a new module.",

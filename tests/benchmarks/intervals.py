@@ -1,6 +1,7 @@
 """How often 95% intervals hold the truth. Arguments: the names of tables, by default all."""
 
 import sys
+import warnings
 from functools import partial
 from operator import attrgetter
 
@@ -10,7 +11,7 @@ from tests.metrics import interval_problems as problems
 from tests.metrics.interval_problems import LAWS, SERIES, draws, interval_of, judge
 from tests.metrics.test_intervals import METRICS, exact
 from torchrisk import CVaRLoss
-from torchrisk.metrics import CVaR, ValueAtRisk, compare
+from torchrisk.metrics import CVaR, DependenceWarning, ValueAtRisk, compare
 from torchrisk.rollout import evaluate
 
 RUNS, SEED = 1000, 0
@@ -28,7 +29,7 @@ def header(*cells):
     print("|---" * len(cells) + "|")
 
 
-def compared(pair, risk=CVaRLoss(TAIL), **options):  # noqa: B008
+def compared(pair, risk, **options):
     return ends(compare(risk, *pair, **options))
 
 
@@ -40,7 +41,9 @@ def independent():
         row(name, *(each.covers for each in found))
     for paired in (True, False):
         cases = [problems.pairs(name, RUNS, SIZE, TAIL, SEED, paired=paired) for name in LAWS]
-        found = [judge(partial(compared, paired=paired), *case) for case in cases]
+        found = [
+            judge(partial(compared, risk=CVaRLoss(TAIL), paired=paired), *case) for case in cases
+        ]
         row(f"compare, paired={paired}", *(each.covers for each in found))
     columns = []
     for name in LAWS:
@@ -88,7 +91,8 @@ def importance():
 def guaranteed():
     law = stats.beta(2, 8)
     interval = partial(interval_of, CVaR(TAIL), confidence=0.9, support=(0, 1))
-    highs = [interval(run)[1] for run in draws(law, RUNS, SIZE, SEED)]
+    with warnings.catch_warnings(action="ignore", category=DependenceWarning):
+        highs = [interval(run)[1] for run in draws(law, RUNS, SIZE, SEED)]
     truth = problems.exact_cvar(law, TAIL)
     print(
         f"\nBeta(2, 8), CVaR {truth:.3f}: the guaranteed 95% upper bound averages "

@@ -223,6 +223,33 @@ def test_log_ratios_are_divided_by_the_count_of_all_samples(call, device):
     assert metric.compute().item() == pytest.approx(0.25 * 9 + 0.5 * 7 + 0.25 * 5)
 
 
+def test_processes_send_one_shape_whatever_they_hold():
+    def made(gather):
+        return CVaR(0.5, num_outputs=2, dist_sync_fn=gather, distributed_available_fn=lambda: True)
+
+    sent = {}
+
+    def keep(tensor, group):
+        sent.setdefault(tensor.ndim, []).append(tensor)
+        return [tensor]
+
+    def gather(tensor, group):
+        return [tensor, *(other for other in sent[tensor.ndim] if other.numel())]
+
+    made(keep).sync()
+    tilted, plain = made(keep), made(gather)
+    tilted.update(torch.tensor([[9.0, 90.0]]), log_ratio=torch.tensor([[0.5, 0.25]]).log())
+    tilted.sync()
+    plain.update(torch.tensor([[1.0, 10.0]]))
+    assert [(rows.shape[1:], rows.dtype) for rows in sent[3]] == [((2, 3), torch.float64)] * 2
+    assert plain.compute().tolist() == pytest.approx([5, 30])
+
+
+class Doubled(torchrisk.MeanLoss):
+    def forward(self, samples):
+        return 2 * super().forward(samples)
+
+
 class MeanPlusVariance(torchrisk.RiskLoss):
     def measure(self, losses, probabilities):
         mean = (probabilities * losses).sum(-1, keepdim=True)
@@ -247,6 +274,7 @@ def test_risk_is_any_loss_in_the_samples_own_sign(maximize, device):
         (lambda: Risk(torchrisk.RockafellarUryasevLoss(0.1)), "loss must keep no state"),
         (lambda: Risk(torchrisk.CVaRLoss(0.1, dim=0)), "dim=None"),
         (lambda: Risk(torchrisk.EVaRLoss(torch.tensor([0.1, 0.2]))), "tail must be a single"),
+        (lambda: Risk(Doubled()), "overrides forward"),
         (lambda: Risk(torch.nn.MSELoss()), "loss must be a RiskLoss"),
         (lambda: CVaR([]), "tail must"),
         (lambda: CVaR([0.1, 5]), "tail must"),

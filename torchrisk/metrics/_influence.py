@@ -86,6 +86,8 @@ def check_stateless(name: str, risk: RiskLoss) -> None:
             f"{name} must keep no state from training, got {risk!r}. Give the same measure "
             "without memory or a learnt threshold, such as CVaRLoss(tail)."
         )
+    if not type(risk).forward.__module__.startswith("torchrisk."):
+        raise TypeError(f"{name} must define its risk in measure, but {risk!r} overrides forward")
     if risk.dim is not None:
         raise ValueError(f"{name} must reduce all samples, with dim=None, got dim={risk.dim!r}")
     _check_single(risk)

@@ -114,14 +114,12 @@ class Evaluation:
         worst = returns[: math.ceil(self.tail * len(returns) - 1e-9)]
         ax.hist(returns.numpy(), bins, color="C0", alpha=0.4, label="policy")
         ax.hist(worst.numpy(), bins, color="C3", label=f"its worst {100 * self.tail:g}%")
-        ax.axvline(self.cvar.value, color="C3", linestyle="--", label=f"CVaR {self.cvar}")
+        ax.axvline(self.cvar.value, color="C3", linestyle="--", label="its CVaR")
         if self.baseline_cvar is not None:
             ax.hist(baseline[0].numpy(), bins, histtype="step", color="0.3", label="baseline")
-            label = f"baseline's CVaR {self.baseline_cvar}"
-            ax.axvline(self.baseline_cvar.value, color="0.3", linestyle=":", label=label)
-        ax.set(xlabel="return", ylabel="episodes")
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize="small")
-        ax.figure.set_layout_engine(ax.figure.get_layout_engine() or "constrained")
+            ax.axvline(self.baseline_cvar.value, color="0.3", linestyle=":", label="its CVaR")
+        ax.set(title=f"CVaR {self.cvar}", xlabel="return", ylabel="episodes")
+        ax.legend()
         return ax.figure, ax
 
 

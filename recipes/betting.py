@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-import torchrisk.functional as RF
-from torchrisk import MeanLoss
+from torchrisk import CVaRLoss, MeanLoss
 from torchrisk.envs import BettingGame
 from torchrisk.experiment import Results, Run
+from torchrisk.metrics import compare
 from torchrisk.optim import LinearSchedule
 from torchrisk.policies import TabularPolicy
-from torchrisk.rollout import rollout
+from torchrisk.rollout import evaluate, rollout
 from torchrisk.training import CVaRPPO, CVaRSGD, PolicyGradient
 
 
@@ -42,6 +42,11 @@ class Config:
 
 
 QUICK = {"steps": 30, "episodes": 256, "test_episodes": 5000, "env_steps": 4000}
+LABELS = {
+    "risk_neutral": "policy gradient for the mean",
+    "cvar": "CVaRSGD for the tail",
+    "ppo": "CVaRPPO for the tail",
+}
 
 
 class Rounds(BettingGame):
@@ -106,6 +111,17 @@ def table_trainer(name: str, config: Config, seed: int) -> PolicyGradient:
     return CVaRSGD(env, policy, tail=tail, **options)
 
 
+@torch.no_grad()
+def last_bets(module: PolicyGradient | CVaRPPO, seed: int) -> tuple[Tensor, Tensor]:
+    """The wealth before the last bet of some games, and the share of it that was staked."""
+    env = module.env
+    games = rollout(env, module.policy, 3000, seed=seed, record=True)
+    steps, last = games.trajectories, games.lengths == env.horizon
+    assert steps is not None
+    assert isinstance(env, BettingGame)
+    return steps.states[last, -2, 0], steps.actions[last, -1] / (env.num_actions - 1)
+
+
 def main(config: Config, run: Run) -> Results:
     env = BettingGame()
     torch.manual_seed(run.seed("network"))
@@ -117,37 +133,39 @@ def main(config: Config, run: Run) -> Results:
     )
 
     curves, spread, stakes = run.panels("Six bets, each won 80% of the time, from 16 tokens", 3)
-    results = {}
+    reports = {}
     for (name, module), color in zip(modules.items(), ("C0", "C1", "C2"), strict=True):
         history = run.fit(name, module, None if name == "ppo" else config.steps)
-        with torch.no_grad():
-            games = rollout(
-                module.env, module.policy, config.test_episodes, seed=run.seed("test"), record=True
-            )
-        returns, steps = games.returns, games.trajectories
-        results[name] = {
-            "mean": float(returns.mean()),
-            "cvar": -float(RF.cvar(-returns, config.tail)),
-        }
+        # With one seed, every policy meets the same wins and losses.
+        test: dict = {"tail": config.tail, "episodes": config.test_episodes}
+        reports[name] = evaluate(module.env, module.policy, seed=run.seed("test"), **test)
 
         iterations, cvars = history["train/cvar"]
         games_each = module.episodes_played / module.iteration
-        curves.plot([games_each * step for step in iterations], cvars, color, label=name)
-        spread.ecdf(returns[:20_000], color=color, label=name)
-        assert steps is not None
-        last = games.lengths == env.horizon
-        wealth, share = steps.states[last, -2, 0], steps.actions[last, -1] / (env.num_actions - 1)
-        stakes.plot(wealth[:3000], share[:3000], ".", color=color, label=name)
+        curves.plot([games_each * step for step in iterations], cvars, color, label=LABELS[name])
+        spread.ecdf(reports[name].returns[:20_000], color=color)
+        stakes.plot(*last_bets(module, run.seed("stakes")), ".", color=color)
+    results = {name: {"mean": r.mean.value, "cvar": r.cvar.value} for name, r in reports.items()}
     results["optimum"] = optimum(env, config.tail)
 
-    curves.axhline(results["optimum"]["cvar"], c="k", ls="--", label="optimum")
+    worst = f"the worst {100 * config.tail:g}%"
+    curves.axhline(results["optimum"]["cvar"], c="k", ls="--", label="the best possible tail")
     curves.set(
-        xscale="log", xlabel="games played", ylabel=f"mean gain of the worst {config.tail:.0%}"
+        title="Training", xscale="log", xlabel="games played", ylabel=f"mean gain of {worst}"
     )
-    spread.axhline(config.tail, c="k", ls=":", label="tail")
-    spread.set(xscale="symlog", xlabel="gain", ylabel="share of games with no more")
-    stakes.set(xscale="log", xlabel="wealth before the last bet", ylabel="share staked")
-    for axes, title in ((curves, "Training"), (spread, "Fresh games"), (stakes, "Policies")):
-        axes.set_title(title)
-        axes.legend()
+    curves.tick_params(which="minor", labelbottom=False)
+    spread.axhline(config.tail, c="k", ls=":", label=f"edge of {worst}")
+    spread.set(title="Fresh games", xscale="symlog", xlabel="gain")
+    spread.set(ylabel="share with this gain or less")
+    stakes.set(title="Policies", xscale="log", xlabel="wealth before the last bet")
+    stakes.set(ylabel="share staked")
+    curves.figure.legend(loc="outside lower center", ncols=5, frameon=False)
+
+    run.note("\n".join(f"{name}: {label}" for name, label in LABELS.items()))
+    risk, neutral = CVaRLoss(config.tail, maximize=True), reports["risk_neutral"].returns
+    for name, trainer in (("ppo", "CVaRPPO"), ("cvar", "CVaRSGD")):
+        gain = compare(risk, reports[name].returns, neutral)
+        run.conclude(
+            f"In {worst} of games, {trainer} beats training for the mean by {gain} tokens."
+        )
     return results

@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchrisk.functional as RF
-from torchrisk import CVaRLoss, RiskAverse, WorstGroupLoss
+from torchrisk import CVaRLoss, MeanLoss, RiskAverse, WorstGroupLoss
 from torchrisk.experiment import Results, Run
+from torchrisk.metrics import compare
 
 
 @dataclass(frozen=True)
@@ -105,8 +106,9 @@ def main(config: Config, run: Run) -> Results:
         axes.plot(list(tables), pairs, "o-", color="0.4", lw=0.8)
         axes.set(title=f"{column}, a line for each seed", xlabel="training criterion")
         for name, row in zip(list(tables)[1:], pairs[1:], strict=True):
-            changes = ", ".join(f"{change:+.3f}" for change in row - pairs[0])
-            run.note(f"{column}, {name} less mean, by seed: {changes}")
+            if config.seeds > 1:
+                change = compare(MeanLoss(maximize=True), row, pairs[0])
+                run.conclude(f"Over the seeds, {name} changes {column} by {change}.")
     digits.set(title="Accuracy", xlabel="digit, from commonest to rarest", xticks=range(10))
     digits.legend()
     return {

@@ -52,6 +52,15 @@ def exact(shares: Tensor, preferences: RF.CPTPreferences | None = None) -> Tenso
     return RF.cpt_value(values, preferences, weights=weights, dim=-1)
 
 
+def best_of(grid: Tensor, preferences: RF.CPTPreferences | None = None) -> Tensor:
+    """The best shares to within 0.001, by a finer search around the best of a grid."""
+    steps = torch.linspace(-0.02, 0.02, 41)
+    near = (grid[exact(grid, preferences).argmax()] + torch.cartesian_prod(steps, steps)).clamp(
+        0, 1
+    )
+    return near[exact(near, preferences).argmax()]
+
+
 def solve(name: str, config: Config, seed: int) -> tuple[Tensor, Tensor]:
     """The samples used and the shares, after each step."""
     torch.manual_seed(seed)
@@ -81,10 +90,10 @@ def solve(name: str, config: Config, seed: int) -> tuple[Tensor, Tensor]:
 
 
 def main(config: Config, run: Run) -> Results:
-    axis, mean = torch.linspace(0, 1, 1001), RF.CPTPreferences.mean()
+    axis, mean = torch.linspace(0, 1, 201), RF.CPTPreferences.mean()
     grid = torch.cartesian_prod(axis, axis)
-    values = exact(grid)
-    found = {"cpt_optimum": grid[values.argmax()], "mean_optimum": grid[exact(grid, mean).argmax()]}
+    found = {"cpt_optimum": best_of(grid), "mean_optimum": best_of(grid, mean)}
+    values, best = exact(grid), exact(found["cpt_optimum"])
 
     gaps, surface = run.panels(
         "Shares of insurance and of a lottery ticket with the best CPT value", 2
@@ -93,7 +102,7 @@ def main(config: Config, run: Run) -> Results:
     for name in (*SEARCHES, "gradient"):
         used, path = run.once(name, partial(solve, name, config, run.seed(name)))
         found[name] = path[-1]
-        gaps.loglog(used, (values.max() - exact(path)).clamp(min=1e-4), lw=1, label=name)
+        gaps.loglog(used, (best - exact(path)).clamp(min=1e-4), lw=1, label=name)
         surface.plot(*path.T, lw=1)
     for name, marker in (("cpt_optimum", "k*"), ("mean_optimum", "ko")):
         surface.plot(*found[name], marker, clip_on=False, label=name)

@@ -6,17 +6,24 @@ from typing import Any, Literal
 import gymnasium
 import torch
 
-import torchrisk.functional as RF
-from torchrisk import GCVaRLoss, MeanLoss
+from torchrisk import CVaRLoss, GCVaRLoss, MeanLoss
 from torchrisk.envs import GymnasiumEnv
 from torchrisk.experiment import Results, Run
+from torchrisk.metrics import compare
 from torchrisk.policies import GaussianPolicy, MLPPolicy, Policy, TabularPolicy
-from torchrisk.rollout import rollout
+from torchrisk.rollout import Evaluation, evaluate, rollout
 from torchrisk.training import PPO, CVaRConstrained, CVaRPPO, PolicyGradient
 
 # Rewards for the goal, a hole and any other step. Crossing pays on average, but not in the tail.
 LAKE = {"success_rate": 0.8, "reward_schedule": (10, -10, 0.1), "max_episode_steps": 20}
 Method = Literal["risk_neutral", "cvar", "ppo", "cvar_ppo"]
+LABELS = {
+    "risk_neutral": "policy gradient for the mean",
+    "cvar": "policy gradient for the tail",
+    "ppo": "PPO for the mean",
+    "cvar_ppo": "CVaRPPO for the tail",
+    "constrained": "PPO under the limit",
+}
 
 
 @dataclass(frozen=True)
@@ -99,47 +106,58 @@ def make_trainer(name: str, env: GymnasiumEnv, config: Config, seed: int) -> Any
     return CVaRPPO(**options) if name == "cvar_ppo" else PPO(risk=MeanLoss(), **options)
 
 
+def conclude(reports: dict[str, Evaluation], config: Config, run: Run) -> None:
+    risk = CVaRLoss(config.tail, maximize=True)
+    for name, baseline in (("cvar", "risk_neutral"), ("cvar_ppo", "ppo")):
+        if name in reports and baseline in reports:
+            gain = compare(risk, reports[name].returns, reports[baseline].returns)
+            run.conclude(f"Against {LABELS[baseline]}, {LABELS[name]} changes the CVaR by {gain}.")
+    if config.limit is not None:
+        report = reports["constrained"]
+        verdict = report.verdict(config.limit)
+        run.conclude(f"The constrained cost's CVaR is {report.cost_cvar}. The limit: {verdict}.")
+
+
 def main(config: Config, run: Run) -> Results:
     names = list(dict.fromkeys(config.methods)) + ([] if config.limit is None else ["constrained"])
     if not names:
         raise ValueError("methods must name at least one method, got none")
     env = make_env(config)
     means, cvars, spread, *of_costs = run.panels(config.env, 3 if config.limit is None else 4)
-    results = {}
+    results, reports = {}, {}
     for name in names:
         torch.manual_seed(run.seed("network"))
         module = make_trainer(name, env, config, run.seed(name))
         history = run.fit(
             name, module, config.steps if isinstance(module, PolicyGradient) else None
         )
-        # In batches, since each episode in play needs an environment of its own.
-        with torch.no_grad():
-            batches = [
-                rollout(env, module.policy, len(batch), seed=run.seed("test", int(batch[0])))
-                for batch in torch.arange(config.test_episodes).split(config.episodes)
-            ]
-        returns = torch.cat([batch.returns for batch in batches])
-        results[name] = {
-            "mean": float(returns.mean()),
-            "cvar": -float(RF.cvar(-returns, config.tail)),
-        }
-        if config.limit is not None:
-            costs = torch.cat([0 * b.returns if b.costs is None else b.costs for b in batches])
-            results[name]["cost_cvar"] = float(RF.cvar(costs, config.tail))
-            of_costs[0].ecdf(costs, complementary=True, label=name)
+        # With one seed, every policy meets the same episodes.
+        reports[name] = report = evaluate(
+            env,
+            module.policy,
+            tail=config.tail,
+            episodes=config.test_episodes,
+            seed=run.seed("test"),
+        )
+        results[name] = {"mean": report.mean.value, "cvar": report.cvar.value}
+        if config.limit is not None and report.cost_cvar is not None:
+            results[name]["cost_cvar"] = report.cost_cvar.value
+            of_costs[0].ecdf(report.costs, complementary=True)
         for axes, key in ((means, "train/mean"), (cvars, "train/cvar")):
             iterations, values = history[key]
-            axes.plot([step / module.iteration for step in iterations], values, label=name)
-        spread.ecdf(returns, label=name)
+            axes.plot([step / module.iteration for step in iterations], values)
+        spread.ecdf(report.returns, label=LABELS[name])
     env.close()
 
+    worst = f"the worst {100 * config.tail:g}%"
     means.set(title="Mean return", xlabel="share of training")
-    cvars.set(title=f"Mean of the worst {config.tail:.0%}", xlabel="share of training")
-    spread.axhline(config.tail, c="k", ls=":", label="tail")
-    spread.set(title="Fresh episodes", xlabel="return", ylabel="share with no more")
+    cvars.set(title=f"Mean of {worst}", xlabel="share of training")
+    spread.axhline(config.tail, c="k", ls=":", label=f"edge of {worst}")
+    spread.set(title="Fresh episodes", xlabel="return", ylabel="share with this return or less")
     for axes in of_costs:
-        axes.axvline(config.limit, c="k", ls="--", label="limit on the tail's mean")
-        axes.set(title="Their costs", xlabel="cost", ylabel="share with more")
-    for axes in (means, cvars, spread, *of_costs):
-        axes.legend()
+        axes.axvline(config.limit, c="k", ls="--", label="limit on the cost's CVaR")
+        axes.set(title="Their costs", xlabel="cost", ylabel="share with a higher cost")
+    spread.figure.legend(loc="outside lower center", ncols=7, frameon=False)
+    run.note("\n".join(f"{name}: {LABELS[name]}" for name in names))
+    conclude(reports, config, run)
     return results

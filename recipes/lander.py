@@ -8,11 +8,11 @@ import gymnasium
 import numpy as np
 import torch
 
-from torchrisk import MeanLoss
+from torchrisk import CVaRLoss, MeanLoss
 from torchrisk.envs import GymnasiumEnv
 from torchrisk.experiment import Results, Run
-from torchrisk.metrics import CVaR
-from torchrisk.rollout import rollout
+from torchrisk.metrics import compare
+from torchrisk.rollout import evaluate, rollout
 from torchrisk.training import PPO, CVaRPPO
 
 _FLIGHTS_SHOWN = 30
@@ -50,14 +50,20 @@ class RiskyLander(gymnasium.Wrapper):
         observation, reward, terminated, truncated, info = self.env.step(action)
         if (terminated or truncated) and observation[0] > 0:
             reward = float(reward) + 70 + 100 * self.luck.normal()
+            info = {**info, "gambled": True}
         return observation, reward, terminated, truncated, info
 
 
+def gambled(observation: Any, action: Any, reward: float, info: dict[str, Any]) -> float:
+    return float("gambled" in info)
+
+
 def main(config: Config, run: Run) -> Results:
-    env = GymnasiumEnv(RiskyLander)
+    # The test counts gambles as a cost, which comes too late for a policy to see.
+    env, test_env = GymnasiumEnv(RiskyLander), GymnasiumEnv(RiskyLander, cost=gambled)
     title = "Ending right of the pad's middle adds a gamble of 70 ± 100"
     means, cvars, spread, flights = run.panels(title, 2, rows=2)
-    results = {}
+    results, returns = {}, {}
     for name, color in (("risk_neutral", "C0"), ("cvar", "C1")):
         torch.manual_seed(run.seed("network"))
         policy = env.make_policy()
@@ -69,35 +75,38 @@ def main(config: Config, run: Run) -> Results:
             module = PPO(env, policy, MeanLoss(maximize=True), **options)
         history = run.fit(name, module, None)
 
-        with torch.no_grad():
-            batch = rollout(env, policy, config.test_episodes, seed=run.seed("test"), record=True)
-        metric = CVaR(config.tail, maximize=True)
-        metric.update(batch.returns)
-        low, high = metric.interval()
+        report = evaluate(
+            test_env, policy, tail=config.tail, episodes=config.test_episodes, seed=run.seed("test")
+        )
+        assert report.costs is not None
+        returns[name] = report.returns
         results[name] = {
-            "mean": float(batch.returns.mean()),
-            "cvar": float(metric.compute()),
-            "cvar_low": float(low),
-            "cvar_high": float(high),
-            "gambles": float((batch.final_state[:, 0] > 0).float().mean()),
+            "mean": report.mean.value,
+            "cvar": report.cvar.value,
+            "cvar_low": report.cvar.low,
+            "cvar_high": report.cvar.high,
+            "gambles": float(report.costs.mean()),
         }
 
         played = [steps / 1e6 for steps in history["train/env_steps"][1]]
         means.plot(played, history["train/mean"][1], color, label=name)
         cvars.plot(played, history["train/cvar"][1], color, label=name)
-        spread.ecdf(batch.returns, color=color, label=name)
+        spread.ecdf(report.returns, color=color, label=name)
+        with torch.no_grad():
+            batch = rollout(env, policy, _FLIGHTS_SHOWN, seed=run.seed("shown"), record=True)
         assert batch.trajectories is not None
-        for path, length in zip(
-            batch.trajectories.states[:_FLIGHTS_SHOWN], batch.lengths, strict=False
-        ):
+        for path, length in zip(batch.trajectories.states, batch.lengths, strict=True):
             flights.plot(*path[: length + 1, :2].T, color, alpha=0.25, lw=0.7)
         flights.plot(*batch.final_state[:, :2].T, ".", color=color, label=name)
     env.close()
+    test_env.close()
+    gain = compare(CVaRLoss(config.tail, maximize=True), returns["cvar"], returns["risk_neutral"])
+    run.conclude(f"Against PPO for the mean, CVaRPPO changes the CVaR by {gain}.")
 
     means.set(title="Mean return", xlabel="million steps")
     cvars.set(title=f"Mean of the worst {config.tail:.0%}", xlabel="million steps")
     spread.axhline(config.tail, c="k", ls=":", label="tail")
-    spread.set(title="Fresh flights", xlabel="return", ylabel="share with no more")
+    spread.set(title="Fresh flights", xlabel="return", ylabel="share with this return or less")
     flights.axvspan(0, 1, color="r", alpha=0.07, label="gamble")
     flights.plot([-0.2, 0.2], [-0.04, -0.04], "k", lw=3, label="pad")
     flights.set(title="Where they land", xlabel="x", ylabel="height", xlim=(-0.7, 0.7))

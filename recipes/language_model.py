@@ -1,7 +1,6 @@
 """Tunes distilgpt2 to answer complaints kindly: the mean sentiment against its CVaR."""
 
 import functools
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +12,7 @@ from torchrisk.recipes._text_models import Judge, Writer, pretrained, tiny
 import torchrisk.functional as RF
 from torchrisk import GCVaRLoss, MeanLoss, RiskLoss
 from torchrisk.experiment import Results, Run
+from torchrisk.metrics import compare
 
 SUBJECTS = [
     *("movie", "hotel", "book", "meal", "show", "phone", "flight", "album"),
@@ -203,9 +203,8 @@ def main(config: Config, run: Run) -> Results:
             prompt = TEST[worst // config.test_completions]
             run.note(f"  {rewards[worst]:+.1f}  {prompt} |{test['texts'][worst]}")
     for column in scores["cvar"]:
-        gains = scores["cvar"][column] - scores["mean"][column]
-        error = 1.96 * gains.std() / math.sqrt(len(gains))
-        run.note(f"{column}, cvar less mean: {gains.mean():+.3f} +- {error:.3f} (95%, by prompt)")
+        change = compare(MeanLoss(maximize=True), scores["cvar"][column], scores["mean"][column])
+        run.conclude(f"Prompt by prompt, tuning for the tail changes {column!r} by {change}.")
 
     curve.set(title="Training", xlabel="step", ylabel=f"mean of a prompt's worst {config.tail:.0%}")
     drift.axhline(config.kl, color="0.4", ls="--", label="target")

@@ -4,15 +4,14 @@ import copy
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
-import torchrisk.functional as RF
-from torchrisk import GCVaRLoss, MeanLoss, RiskLoss
+from torchrisk import CVaRLoss, GCVaRLoss, MeanLoss, RiskLoss
 from torchrisk.envs import Tetris
 from torchrisk.experiment import History, Results, Run
+from torchrisk.metrics import compare
 from torchrisk.optim import PowerSchedule
 from torchrisk.policies import LinearSoftmaxPolicy
-from torchrisk.rollout import rollout
+from torchrisk.rollout import evaluate
 from torchrisk.training import PolicyGradient
 
 
@@ -42,12 +41,6 @@ class Config:
 QUICK = {"games": 100, "warm_steps": 20, "steps": 5, "moves": 100, "test_games": 300}
 
 
-def cvar_terms(scores: Tensor, tail: float) -> Tensor:
-    """Per-game terms whose mean is the CVaR, so that their spread gives its standard error."""
-    level = -RF.value_at_risk(-scores, tail)
-    return level - (level - scores).relu() / tail
-
-
 def main(config: Config, run: Run) -> Results:
     env = Tetris(horizon=config.moves)
     risks = {"risk_neutral": MeanLoss(), "cvar": GCVaRLoss(config.tail, maximize=True)}
@@ -70,14 +63,14 @@ def main(config: Config, run: Run) -> Results:
     train("warm_start", warm, risks["risk_neutral"], config.warm_steps)
 
     means, cvars, whole, left, weights, lost = run.panels("Risk-averse Tetris", 3, rows=2)
-    terms: dict[str, dict[str, Tensor]] = {}
+    reports = {}
     for index, (name, risk) in enumerate(risks.items()):
         policy = copy.deepcopy(warm)
         history = train(name, policy, risk, config.steps)
-        with torch.no_grad():
-            games = rollout(env, policy, config.test_games, seed=run.seed("test", name))
-        scores = games.returns.double()
-        terms[name] = {"mean": scores, "cvar": cvar_terms(scores, config.tail)}
+        reports[name] = games = evaluate(
+            env, policy, tail=config.tail, episodes=config.test_games, seed=run.seed("test")
+        )
+        scores = games.returns
 
         means.plot(*history["train/mean"], label=name)
         cvars.plot(*history["train/cvar"], label=name)
@@ -89,11 +82,10 @@ def main(config: Config, run: Run) -> Results:
         moves = torch.arange(0, config.moves, 10)
         lost.plot(moves, (games.lengths <= moves[:, None]).float().mean(1), label=name)
 
-    for column in ("cvar", "mean"):
-        ours, theirs = (terms[name][column] for name in ("cvar", "risk_neutral"))
-        margin = 1.96 * ((ours.var() + theirs.var()) / config.test_games).sqrt()
-        gap = ours.mean() - theirs.mean()
-        run.note(f"{column}: the CVaR policy less the other is {gap:+.1f} +- {margin:.1f} (95%)")
+    for measure, tail in (("mean", 1), ("CVaR", config.tail)):
+        ours, theirs = (reports[name].returns for name in ("cvar", "risk_neutral"))
+        gain = compare(CVaRLoss(tail, maximize=True), ours, theirs)
+        run.conclude(f"Training for the tail changes the {measure} by {gain}.")
 
     means.set(title="Mean score", xlabel="iteration")
     cvars.set(title=f"Mean of the worst {config.tail:.0%}", xlabel="iteration")
@@ -103,4 +95,4 @@ def main(config: Config, run: Run) -> Results:
     lost.set(title="Share of games lost so far", xlabel="move")
     for axes in (means, cvars, whole, left, weights, lost):
         axes.legend()
-    return {name: {k: float(v.mean()) for k, v in row.items()} for name, row in terms.items()}
+    return {name: {"mean": r.mean.value, "cvar": r.cvar.value} for name, r in reports.items()}

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 
 import torch
 
-import torchrisk.functional as RF
 from torchrisk import MeanLoss
 from torchrisk.envs import Tetris
 from torchrisk.experiment import Results, Run
 from torchrisk.policies import Policy
-from torchrisk.rollout import rollout
+from torchrisk.rollout import evaluate
 from torchrisk.training import CVaRSGD, ImportanceSampling, PolicyGradient
 
 
@@ -67,9 +66,9 @@ def main(config: Config, run: Run) -> Results:
     run.fit("warm_start", module, config.warm_steps)
 
     def judge(policy: Policy) -> dict[str, float]:
-        with torch.no_grad():
-            scores = rollout(env, policy, config.test_games, seed=run.seed("test")).returns
-        return {"mean": float(scores.mean()), "cvar": -float(RF.cvar(-scores, config.tail))}
+        games, seed = config.test_games, run.seed("test")
+        report = evaluate(env, policy, tail=config.tail, episodes=games, seed=seed, quiet=True)
+        return {"mean": report.mean.value, "cvar": report.cvar.value}
 
     sampling = ImportanceSampling(refit_every=config.refit_every, fit_episodes=config.fit_games)
     start, results, histories = judge(warm)["cvar"], {}, {}

@@ -11,9 +11,9 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torchrisk import CVaRLoss, RiskAverse, WorstGroupLoss
+from torchrisk import CVaRLoss, MeanLoss, RiskAverse, WorstGroupLoss
 from torchrisk.experiment import Results, Run
-from torchrisk.metrics import WorstGroup
+from torchrisk.metrics import WorstGroup, compare
 
 CUTS = ("Fair", "Good", "Very Good", "Premium", "Ideal")
 FEATURES = ["carat", "price", "depth", "table", "x", "y", "z"]
@@ -99,7 +99,7 @@ def main(config: Config, run: Run) -> Results:
         raise ValueError(f"seeds must be at least 1, got {config.seeds}")
     features, cuts = load()
     by_class, trade = run.panels("Grading the cut of diamonds: accuracy on held-out stones", 2)
-    results = {}
+    results, worst = {}, {}
     for name in ("mean", "reweighted", "cvar", "worst_group"):
         rows = []
         for seed in range(config.seeds):
@@ -111,12 +111,16 @@ def main(config: Config, run: Run) -> Results:
             run.fit(f"{name}_{seed}", model, config.steps, DataLoader(train, None, sampler=batches))
             rows.append(accuracies(model, test))
         table = torch.stack(rows)
+        worst[name] = table[:, 1]
         results[name] = {"accuracy": table[:, 0].mean(), "worst_class_accuracy": table[:, 1].mean()}
         run.note(f"{name}, worst class by seed: {', '.join(f'{x:.3f}' for x in table[:, 1])}")
         style = {"label": name.replace("_", " "), "lw": 2.5 if name == "worst_group" else 1}
         by_class.plot(100 * table[:, 2:].mean(0), "o-", **style)
         trade.plot(100 * table[:, 0], 100 * table[:, 1], "o", **style)
 
+    if config.seeds > 1:
+        gain = compare(MeanLoss(maximize=True), worst["worst_group"], worst["mean"])
+        run.conclude(f"WorstGroupLoss adds {gain:.1%} to the worst class's accuracy.")
     shares = cuts.bincount() / len(cuts)
     labels = [f"{cut}\n{share:.0%}" for cut, share in zip(CUTS, shares, strict=True)]
     by_class.set_xticks(range(len(CUTS)), labels)

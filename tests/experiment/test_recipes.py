@@ -1,5 +1,6 @@
 import json
 import math
+import re
 
 import gymnasium as gym
 import pytest
@@ -51,6 +52,14 @@ def test_quick_run_and_its_resumption(command, tmp_path):
         assert {row: list(values) for row, values in results.items()} == dict.fromkeys(
             rows, columns
         )
+    if name == "betting":  # The demo ends with this sentence.
+        last = json.loads((tmp_path / "results.json").read_text())["conclusions"][-1]
+        value, low, high = map(
+            float, re.search(r"(\S+) .95% interval (\S+) to (\S+)\)", last).groups()
+        )
+        assert low < value < high
+        gain = results["cvar"]["cvar"] - results["risk_neutral"]["cvar"]
+        assert value == pytest.approx(gain, abs=0.05)
     assert (tmp_path / "report.png").stat().st_size > 20_000
     assert list(tmp_path.glob("checkpoints/*.ckpt"))
     assert run(name, tmp_path, "--resume") == results

@@ -52,7 +52,7 @@ def test_asymptotic_intervals_cover_as_stated(name, weighted):
 
 @pytest.mark.slow
 def test_a_skewed_tail_is_understated_no_more_often_than_stated():
-    """Without the correction for skew, the upper end is too low in 18% of runs."""
+    """Without the correction for skew, the upper end is too low in 15% of runs."""
     law, interval = LAWS["exponential"], partial(interval_of, CVaR(0.1), confidence=0.8)
     found = judge(interval, draws(law, 800, 150, 0), exact_cvar(law, 0.1))
     assert near(found.too_low, 0.1, 800)

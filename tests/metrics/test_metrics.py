@@ -236,10 +236,10 @@ def test_processes_send_one_shape_whatever_they_hold():
     def gather(tensor, group):
         return [tensor, *(other for other in sent[tensor.ndim] if other.numel())]
 
-    made(keep).sync()
+    made(keep).sync(keep)
     tilted, plain = made(keep), made(gather)
     tilted.update(torch.tensor([[9.0, 90.0]]), log_ratio=torch.tensor([[0.5, 0.25]]).log())
-    tilted.sync()
+    tilted.sync(keep)
     plain.update(torch.tensor([[1.0, 10.0]]))
     assert [(rows.shape[1:], rows.dtype) for rows in sent[3]] == [((2, 3), torch.float64)] * 2
     assert plain.compute().tolist() == pytest.approx([5, 30])

@@ -81,14 +81,14 @@ class Doubts(NamedTuple):
         independence: The p-value of the samples' independence, where that was assumed.
         uneven: Whether a few weights make up most of their sum.
         tied: Whether the tail's samples are all equal.
-        index: The index of a tail that is too heavy.
+        tail_index: The index of a tail that is too heavy.
     """
 
     few: float | None = None
     independence: float = 1.0
     uneven: bool = False
     tied: bool = False
-    index: float | None = None
+    tail_index: float | None = None
 
 
 def _least(numbers: Iterable[float | None]) -> float | None:
@@ -103,13 +103,13 @@ def doubts_of(*sides: Influence, paired: bool = False, dependent: bool = False) 
         few=_least(side.effective for side in sides if side.too_few),
         independence=1.0 if dependent else min(independence_p(t) for t, _ in _parts(sides, paired)),
         tied=not any(side.terms.any() for side in sides),
-        index=_least(side.tail_index for side in sides),
+        tail_index=_least(side.tail_index for side in sides),
     )
 
 
 def warn_of(doubts: Sequence[Doubts], remedy: str) -> None:
     """Give one warning, of the gravest doubt, if there is any."""
-    few, index = _least(each.few for each in doubts), _least(each.index for each in doubts)
+    few = _least(each.few for each in doubts)
     if few is None and min(each.independence for each in doubts) < _FALSE_ALARMS / len(doubts):
         warn_caller(
             "The bad samples come in clusters, so they are not independent and the interval is "
@@ -123,4 +123,5 @@ def warn_of(doubts: Sequence[Doubts], remedy: str) -> None:
             HeavyTailWarning,
         )
     else:
+        index = _least(each.tail_index for each in doubts)
         warn_of_doubt(remedy, few=few, tied=any(each.tied for each in doubts), index=index)

@@ -37,7 +37,7 @@ class _TailMetric(DistributionMetric):
             num_outputs=num_outputs,
             **kwargs,
         )
-        given = tail.tolist() if hasattr(tail, "tolist") else tail
+        given: Any = tail.tolist() if hasattr(tail, "tolist") else tail
         several = isinstance(given, list | tuple) and len(given) > 0
         self.tail = tuple(map(check_tail, given)) if several else check_tail(given)
         warn_if_confidence_level(self, max((t for t in self._levels() if t < 1), default=None))

@@ -50,7 +50,6 @@ class Search(lightning.LightningModule):
 
 
 @each_kind
-@pytest.mark.filterwarnings("ignore:GPU available but not used")
 def test_lightning_resumes_on_the_device_and_off_it(device, kind, tmp_path):
     def fit(place, steps, resume=None):
         module, trainer = Search(kind), quiet_trainer(place, max_steps=steps)

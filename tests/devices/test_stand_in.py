@@ -42,6 +42,13 @@ def test_launches_and_transfers_are_counted(device, counting):
     assert (counts.reads.total(), counts.uploads.total()) == (0, 1)
 
 
+def test_views_cross_the_edge_of_inference_mode(device):
+    normal = torch.ones(3, device=device)
+    with torch.inference_mode():
+        view, fresh = normal[1:], normal + 1
+    assert (view.is_inference(), fresh[1:].is_inference()) == (False, True)
+
+
 def test_a_saved_tensor_returns_to_its_device(device, tmp_path):
     torch.save(torch.arange(3.0, device=device), tmp_path / "tensor.pt")
     loaded = torch.load(tmp_path / "tensor.pt")

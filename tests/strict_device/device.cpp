@@ -8,6 +8,7 @@
 #include <ATen/detail/MPSHooksInterface.h>
 #include <ATen/detail/PrivateUse1HooksInterface.h>
 #include <c10/core/CPUAllocator.h>
+#include <c10/core/InferenceMode.h>
 #include <c10/core/impl/DeviceGuardImplInterface.h>
 #include <torch/library.h>
 
@@ -176,7 +177,14 @@ class Twins {
     for (auto& [own, cpu] : tensors) {
       if (cpu.is_same(tensor)) return own;
     }
-    return may_stay ? tensor : tensor_over(on_device(tensor.storage()), tensor, dispatch_key);
+    if (may_stay) return tensor;
+    // A view is an inference tensor if its base is, whatever the mode.
+    bool inference = InferenceMode::is_enabled();
+    for (auto& [own, cpu] : tensors) {
+      if (cpu.is_alias_of(tensor)) inference = own.is_inference();
+    }
+    InferenceMode mode(inference);
+    return tensor_over(on_device(tensor.storage()), tensor, dispatch_key);
   }
 
   // A kernel may resize an argument, or give it another storage.

@@ -14,7 +14,9 @@ _SIGNAL_TO_NOISE = 200.0
 _ZOOM = 4.0
 # A perturbation this much longer than any step that gains begins to round the slope away.
 _MOST_EXCESS = 4096.0
-_WINDOW, _DROP = 16, 30.0
+_WINDOW, _DROP, _RISE = 16, 30.0, 10.0
+# So many changes must be seen before another can be called wild.
+_FIRST = 3
 
 Widths = Callable[[Search], list[float]]
 """Each group's perturbation, given the search's `width` and `zoom`."""
@@ -24,6 +26,10 @@ def _value_and_noise(trial: Trial) -> tuple[float, float]:
     repeats = trial.evaluate([trial.stay] * 2)
     if repeats[0] != repeats[1]:
         repeats += trial.evaluate([trial.stay] * 4)
+        middle = statistics.median(repeats)
+        *others, farthest = sorted(repeats, key=lambda value: abs(value - middle))
+        if abs(farthest - middle) > _RISE * (max(others) - min(others)):
+            repeats = others
     return statistics.fmean(repeats), statistics.stdev(repeats)
 
 
@@ -117,10 +123,29 @@ def zoom_off_bounds(
     return min(shares) < 1
 
 
-def record_change(search: Search, up: float, down: float, centre: float) -> None:
-    """Remember by how much a perturbation changed the objective."""
-    change = max(abs(up - centre), abs(down - centre))
-    search["changes"] = [*search.get("changes", [])[1 - 2 * _WINDOW :], change]
+def tamed(search: Search, up: float, down: float, centre: float | None) -> tuple[float, float]:
+    """`up` and `down`, unless they change the objective far more than any recent pair did.
+
+    A wild change keeps its sign and is given the usual size, so that no estimate or step size rests
+    on it. The limit then rises tenfold, so a lasting rise counts within a few steps. Changes that
+    are wild or were measured from a `centre` are remembered.
+    """
+    changes = search.get("changes", [])
+    middle = (up + down) / 2 if centre is None else centre
+    change = max(abs(up - middle), abs(down - middle))
+    limit = _RISE * max(changes) if len(changes) >= _FIRST and any(changes) else math.inf
+    if centre is not None or change > limit:
+        search["changes"] = [*changes[1 - 2 * _WINDOW :], min(change, limit)]
+    if change <= limit:
+        return up, down
+    share = statistics.median(list(filter(None, changes))[-_WINDOW:]) / change
+    return middle + share * (up - middle), middle + share * (down - middle)
+
+
+def began_wild(search: Search) -> bool:
+    """Whether one of the first changes, which nothing could tame, dwarfs the others."""
+    changes = sorted(search.get("changes", []))
+    return len(changes) == _FIRST + 1 and 0 < _DROP**2 * changes[-2] < changes[-1]
 
 
 def has_shrunk(search: Search, last: int = _WINDOW) -> bool:

@@ -12,7 +12,7 @@ from torchrisk._checks import check_number
 from torchrisk._projection import Bounds, Projection
 from torchrisk._schedules import PowerSchedule
 from torchrisk.optim._base import Scale
-from torchrisk.optim._calibration import record_change
+from torchrisk.optim._calibration import tamed
 from torchrisk.optim._directions import Directions, random_signs_
 from torchrisk.optim._perturbation import PerturbationOptimizer
 from torchrisk.optim._trial import NonFiniteError, Search, Trial
@@ -168,7 +168,7 @@ class NewtonSPSA(PerturbationOptimizer):
         offset = shrink * units * direction
         points = (origin + offset, origin - offset, origin)
         up, down, centre = trial.evaluate([partial(trial.place, point) for point in points])
-        record_change(search, up, down, centre)
+        up, down = tamed(search, up, down, centre)
         self._learn_hessian(search, signs, direction, (up + down - 2 * centre) / shrink**2)
         if not search["hessian"].isfinite().all():
             raise NonFiniteError

@@ -12,6 +12,7 @@ from torchrisk._schedules import PowerSchedule
 from torchrisk.optim._base import GradientFreeOptimizer
 from torchrisk.optim._calibration import (
     WIDTHS,
+    began_wild,
     choose_width,
     choose_zoom,
     has_shrunk,
@@ -116,7 +117,7 @@ class PerturbationOptimizer(GradientFreeOptimizer):
             search["calibrated_after"] = search["step"] - 1
 
     def _calibrate(self, trial: Trial, directions: Directions, search: Search) -> None:
-        if directions.free and has_shrunk(search):
+        if directions.free and (has_shrunk(search) or began_wild(search)):
             self._forget(search, "width", "zoom", "neared")
         if all(group["perturbation"] is not None for group in self.param_groups):
             return

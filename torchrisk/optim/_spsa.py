@@ -8,7 +8,7 @@ from torch.optim.optimizer import ParamsT
 
 from torchrisk._projection import Bounds, Projection
 from torchrisk.optim._base import Scale
-from torchrisk.optim._calibration import has_shrunk, record_change
+from torchrisk.optim._calibration import has_shrunk, tamed
 from torchrisk.optim._directions import Directions
 from torchrisk.optim._perturbation import PerturbationOptimizer
 from torchrisk.optim._trial import NonFiniteError, Search, Trial
@@ -121,15 +121,13 @@ class SPSA(PerturbationOptimizer):
         moves = directions.pair(0, widths)
         if calibrated and due:
             moves.append(trial.stay)
-        up, down, *centre = trial.evaluate(moves)
+        up, down, *rest = trial.evaluate(moves)
+        value, centre = (up + down) / 2, rest[0] if rest else None
+        up, down = tamed(search, up, down, centre)
         slope = (up - down) / 2
         stride = 0.0
-        if centre:
-            record_change(search, up, down, *centre)
         if calibrated:
-            stride = self._stride(
-                trial, directions, search, widths, slope, (up + down) / 2, *centre
-            )
+            stride = self._stride(trial, directions, search, widths, slope, (up + down) / 2, centre)
         gain = -self._decay(search)
         distances = [
             gain * group["lr"] * (stride * width if group["calibrated"] else slope / width)
@@ -138,7 +136,7 @@ class SPSA(PerturbationOptimizer):
         if not all(abs(distance) < 1e38 for distance in distances):
             raise NonFiniteError
         directions.step(0, widths, distances)
-        return (up + down) / 2
+        return value
 
     def _stride(
         self,
@@ -148,7 +146,7 @@ class SPSA(PerturbationOptimizer):
         widths: list[float],
         slope: float,
         sides: float,
-        centre: float | None = None,
+        centre: float | None,
     ) -> float:
         """The calibrated step, in perturbations: to the parabola's minimum, within a radius."""
         shrink, radius = self._shrink(search), search.get("radius", 1.0)

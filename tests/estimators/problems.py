@@ -77,6 +77,12 @@ def four_branches_survival(level):
     return 2 * (inner[0] + above(edge))
 
 
+def overload_survival(level):
+    strength = np.linspace(-9, 9, 901)
+    exceeded = stats.gumbel_r.sf(level + np.exp(3.5 + 0.15 * strength), 10, 2)
+    return exceeded @ stats.norm.pdf(strength) * 0.02
+
+
 def defaults(x):
     return (0.2**0.5 * x[:, :1] + 0.8**0.5 * x[:, 1:] < special.ndtri(0.01)).sum(1)
 
@@ -156,6 +162,12 @@ TUNED = {
         normals(40),
         1e-5,
         by_survival(lambda t: any_of(above(t), above(3 + t / 3)), 0, 30),
+    ),
+    "Gumbel less a lognormal, 6 idle": Problem(
+        lambda v: v[0] - v[1],
+        [D.Gumbel(10.0, 2.0), D.LogNormal(3.5, 0.15), normals(6)],
+        1e-5,
+        by_survival(overload_survival, -20, 80),
     ),
     "Copula of 1,001 normals": Problem(defaults, normals(1001), 1e-4, by_masses(defaults_masses)),
 }

@@ -51,6 +51,7 @@ def test_the_papers_examples(name, tail):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchrisk.estimators.HeavyTailWarning")  # A shift's ratios.
 @pytest.mark.parametrize(("name", "sampling"), BEST_RATIOS)
 @pytest.mark.parametrize("tail", [0.05, 0.01, 0.005])
 def test_tilts_reach_the_best_variance_ratios(name, sampling, tail):
@@ -71,6 +72,21 @@ def test_intervals_have_the_right_width(options):
     errors = torch.tensor([(run.cvar - EXACT["put", 0.05][1]) / (width(run) / 2) for run in runs])
     assert_mean(errors, 0.0, slack=0.1)
     assert_unit_variance(errors)
+
+
+def test_few_scramblings_give_students_interval():
+    """Only the quantile differs between two levels, so the widths' ratio shows its law."""
+    wide, narrow = (
+        width(estimate("put", 0.05, 2000, sampling="plain", sobol=True, confidence=confidence))
+        for confidence in (0.999, 0.5)
+    )
+    assert wide / narrow == pytest.approx(stats.t.ppf(0.9995, 15) / stats.t.ppf(0.75, 15), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_nig_calls_var_has_a_tilt_as_narrow_as_its_tail():
+    """No Esscher tilt gains more than 15-fold."""
+    assert estimate("nig_call", 0.01, 20_000).variance_ratios[0] > 80
 
 
 @pytest.mark.slow

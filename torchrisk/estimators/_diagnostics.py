@@ -11,7 +11,8 @@ from torch import Tensor
 KEPT_TERMS = 2000
 # With fewer effective samples in the tail, a normal interval covers far less than it states.
 FEWEST_TAIL_SAMPLES = 10
-_STEADY_VARIANCE = 30
+# While more terms than this share the variance, the correction for skew keeps the coverage.
+_STEADY_VARIANCE = 5
 _OWN_MODULES = ("torchrisk.estimators", "torchrisk.metrics", "torchrisk.rollout")
 
 

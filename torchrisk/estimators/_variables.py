@@ -17,11 +17,13 @@ from torchrisk.estimators._gaussian import (
     GaussianTranslation,
 )
 from torchrisk.estimators._mixtures import MixtureLocationScale, MixtureTranslation
+from torchrisk.estimators._nig import NormalInverseGaussian
 from torchrisk.estimators._sources import Source, pseudo_random
 from torchrisk.estimators._tilted import CategoricalEsscher, CountsEsscher, Esscher, LinearEsscher
 
 Variables = D.Distribution | Sequence[D.Distribution] | Mapping[str, D.Distribution]
 _NORMALS = (D.Normal, D.MultivariateNormal, D.LowRankMultivariateNormal)
+_FEW_COORDINATES = 2
 
 
 def _behaves_as(distribution: D.Distribution, *kinds: type[D.Distribution]) -> bool:
@@ -75,7 +77,13 @@ def _family(distribution: Any, sampling: str, blocks: int | None, tail: float) -
         base = without_independent(distribution.base_dist)
         if _behaves_as(base, *_NORMALS, D.Exponential, D.Gamma, D.MixtureSameFamily):
             distribution, transforms = base, distribution.transforms
-    family: Any = _kinds(distribution)[-1](distribution, blocks, tail)
+    kind = _kinds(distribution)[-1]
+    few = distribution.batch_shape.numel() <= _FEW_COORDINATES
+    if kind is LinearEsscher and few and isinstance(distribution, NormalInverseGaussian):
+        # Its Esscher tilt reaches the tail only by spreading far beyond it. In a sum of many, each
+        # needs only a slight tilt, and that one is the better.
+        kind = LocationScale
+    family: Any = kind(distribution, blocks, tail)
     # The explorers in its mixture bound the ratios, so a tilt may be as narrow as the tail is.
     family.transforms, family.least_scale = transforms, 0.0
     return family

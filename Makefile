@@ -6,7 +6,7 @@ BIN := .venv/bin
 # Packages are installed without bytecode, so that only the modules in use are compiled, and once.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test static-checks all-tests quick docs benchmark check-install
+.PHONY: demo test static-checks all-tests quick docs benchmark check-gpu check-install
 
 demo: .venv/.recipes
 	$(BIN)/torchrisk run portfolio
@@ -37,6 +37,10 @@ benchmark: .venv/.dev
 	for name in losses memory tetris compiled optimizers shortcut constraints estimators intervals coverage replications \
 		decisions stable_baselines scale; do \
 		$(BIN)/python -m tests.benchmarks.$$name || exit 1; done
+	STRICT_DEVICE=gpu $(BIN)/python -m tests.benchmarks.launches
+
+check-gpu: .venv/.dev
+	@$(BIN)/python -m tests.benchmarks.gpu
 
 check-install:
 	tests/install.sh "$(TORCH)"

@@ -12,7 +12,7 @@ from tests.envs.simulators import (
     assert_countdowns,
     keep_in_play,
 )
-from torchrisk.envs import Actor, BettingGame, GymnasiumEnv, check_env
+from torchrisk.envs import Actor, BettingGame, GymnasiumEnv
 from torchrisk.policies import NetworkPolicy
 from torchrisk.rollout import rollout
 
@@ -62,7 +62,7 @@ def test_gymnasium_follows_the_policy_and_says_once_that_the_cpu_is_faster(devic
 def test_another_environment_names_both_devices(device):
     env = BettingGame()
     with pytest.raises(ValueError, match=f"one device, got {device}:0 and cpu"):
-        check_env(env, env.make_policy().to(device))
+        rollout(env, env.make_policy().to(device), 2)
 
 
 def test_bounded_actions_and_statistics(same_as_cpu):

@@ -12,10 +12,10 @@ from torch.testing import assert_close
 
 from tests.envs.simulators import Countdown, IsaacLike, ManiSkillLike, NextStep
 from tests.envs.test_gymnasium_forms import Echo
-from torchrisk.envs import Actor, BettingGame, GymnasiumEnv, Noise, check_env
-from torchrisk.envs._fit import check_fit
+from torchrisk.envs import Actor, BettingGame, GymnasiumEnv, check_env
 from torchrisk.policies import Policy
-from torchrisk.rollout import rollout
+from torchrisk.rollout import evaluate, rollout
+from torchrisk.training import CVaRPPO
 
 spaces = gym.spaces
 
@@ -181,10 +181,9 @@ def test_an_actor_warns_once_past_the_horizon_if_its_policy_has_a_clock(clock, r
 
 @pytest.mark.parametrize("source", [lambda: Countdown, lambda: NextStep(6)])
 def test_a_plain_function_gets_the_simulators_own_observations(source):
-    env, noise = GymnasiumEnv(source(), horizon=4), Noise(6, seed=0)
-    state = env.reset(noise)
-    action = env._act(lambda left: 1 + left % 2, env.observe(state))
-    assert torch.equal(env.step(state, action, noise).reward, 1.0 + state.flatten() % 2)
+    env = GymnasiumEnv(source(), horizon=4)
+    report = evaluate(env, lambda left: 1 + left % 2, tail=1.0, episodes=15, quiet=True)
+    assert torch.equal(report.returns.long(), report.lengths + (report.lengths + 1) // 2)
 
 
 class Recurrent(Policy):
@@ -207,7 +206,9 @@ def test_a_hidden_state_is_refused_and_dropout_is_not_taken_for_one():
     with pytest.raises(ValueError, match="frame stacking"):
         check_env(BettingGame(), Recurrent())
     with pytest.raises(ValueError, match="frame stacking"):
-        check_fit(BettingGame(), Recurrent())
+        CVaRPPO(BettingGame(), Recurrent(), tail=0.2)
+    with torch.no_grad():  # Playing alone is right, since the steps come in order.
+        rollout(BettingGame(), Recurrent(), 2)
     policy = Recurrent(remember=False)
-    check_fit(BettingGame(), policy)
+    rollout(BettingGame(), policy, 2)
     assert policy.layers[1].training

@@ -56,9 +56,10 @@ def _shortfall_p(sizes: Tensor, chances: Tensor) -> float:
         return 0.0
     squares = (sizes / sizes.mean() - 1).square().sum() + _PRIOR_SIZES * _PRIOR_VARIANCE
     shape = (len(sizes) - 1 + _PRIOR_SIZES) / squares
-    counts = torch.arange(1, len(chances), dtype=torch.float64, device="cpu")
-    below = chances[0] + chances[1:] @ torch.special.gammainc(counts * shape, sizes.sum() * shape)
-    above = chances[1:] @ torch.special.gammaincc(counts * shape, sizes.sum() * shape)
+    counts = 1 + (chances[1:] > torch.finfo(torch.float32).tiny).nonzero()[:, 0]
+    gamma = counts * shape, sizes.sum() * shape
+    below = chances[0] + chances[counts] @ torch.special.gammainc(*gamma)
+    above = chances[counts] @ torch.special.gammaincc(*gamma)
     return min(1.0, 2 * float(below), 2 * float(above))
 
 

@@ -154,7 +154,8 @@ def _names(row: list[Any], columns: Iterable[int], *, merged: bool = False) -> d
     """A workbook's merged cells leave a name in the first of their columns only."""
     names = [" ".join(str(cell).split()) for cell in row]
     if merged:
-        names = list(itertools.accumulate(names, lambda last, name: name or last))
+        for column in range(1, len(names)):
+            names[column] = names[column] or names[column - 1]
     return {column: names[column] for column in columns}
 
 

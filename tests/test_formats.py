@@ -49,14 +49,24 @@ def saved_values(state):
     return {key: value for key, value in values.items() if key != "format" and value is not None}
 
 
-def assert_opened_whole(loaded, stored):
+def assert_opened_whole(module, stored):
+    loaded, stored = module.state_dict(), dict(stored)
     found, expected = saved_values(loaded), saved_values(stored)
+    if hasattr(module, "multiplier"):  # Its running moments are measured afresh.
+        assert module.multiplier.item() == pytest.approx(released_multiplier(stored, module.limit))
+        loaded, stored = (
+            {key: value for key, value in each.items() if not key.startswith("_dual.")}
+            for each in (loaded, stored)
+        )
+        expected = {key: expected[key] for key in expected.keys() - {"spread", "unit"}}
     assert_close({key: found[key] for key in expected}, expected, rtol=0, atol=0)
     assert_close(loaded, stored, rtol=0, atol=0)
 
 
 def released_multiplier(state, limit):
     """Format 1 kept it in units of the objective's and the risk's absolute values."""
+    if "_dual.dual" not in state:
+        return float(state["_dual.state"][0] if "_dual.state" in state else state["_dual.price"])
     unit = max(state["_dual.risk_scale"], abs(limit))
     return float(state["_dual.dual"] * state["_dual.objective_scale"] / unit)
 
@@ -67,14 +77,7 @@ def released_multiplier(state, limit):
 def test_a_checkpoint_opens_whole_and_trains_on(folder, name):
     module, path = make(name, seed=9), folder / f"{name}.ckpt"
     module.load_state_dict(load(path)["state_dict"])
-    stored, loaded = load(path)["state_dict"], module.state_dict()
-    if "_dual.dual" in stored:
-        assert module.multiplier.item() == pytest.approx(released_multiplier(stored, module.limit))
-        stored, loaded = (
-            {key: value for key, value in each.items() if not key.startswith("_dual.")}
-            for each in (stored, loaded)
-        )
-    assert_opened_whole(loaded, stored)
+    assert_opened_whole(module, load(path)["state_dict"])
     fit(module, 6, ckpt_path=path)
     assert module.iteration == 6
     assert_close(module.policy.logits, load(folder / "states.pt")["next"][name], atol=1e-3, rtol=0)

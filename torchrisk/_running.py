@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torchrisk._device import wide_dtype, without_narrowing
 from torchrisk._distributed import sum_over_processes
 
-# An update is wild if it lies this many times further out than this quantile of the updates.
-_WILD, _QUANTILE = 5.0, 0.9
+# An update is wild if it lies this many times further out than all but an eighth of the updates.
+_WILD = 5.0
 
 
 class Stateful(nn.Module):
@@ -26,21 +26,15 @@ class Stateful(nn.Module):
             self.to(device)
 
 
-def _quantile(values: Tensor, valid: Tensor, level: float) -> Tensor:
-    """The lower quantile of the valid rows, or infinity if there are none."""
-    place = ((valid.sum(0, keepdim=True) - 1) * level).long()
-    return torch.where(valid, values, math.inf).sort(0).values.gather(0, place)[0]
-
-
 class RunningMoments(Stateful):
     """The mean and standard deviation of the last `window` updates, less the wild ones.
 
     This is Hampel's skipped mean over a moving window, for each feature apart. An update is skipped
-    while its root mean square distance from the window's median is over 5 times the 0.9 quantile of
+    while its root mean square distance from the window's median is over 5 times the upper octile of
     those distances that are not zero. So:
 
     - A spike never counts, unless it is among the first two values: then only until the third.
-    - A lasting rise of scale counts after a tenth of the window, and a fall after all of it.
+    - A lasting rise of scale counts after an eighth of the window, and a fall after all of it.
     - A feature that is rarely non-zero is judged by its other non-zero values.
 
     Values that are not finite are left out. While a feature does not vary, it keeps its last scale,
@@ -52,7 +46,7 @@ class RunningMoments(Stateful):
 
     Attributes:
         history: The count, mean and variance of each update, newest first.
-        estimate: The location and the scale.
+        estimate: The location, the scale and the count.
 
     Examples:
         >>> moments = RunningMoments()
@@ -69,7 +63,7 @@ class RunningMoments(Stateful):
         super().__init__()
         wide = wide_dtype(torch.get_default_device())
         self.register_buffer("history", torch.zeros(window, 3, *shape, dtype=wide))
-        self.register_buffer("estimate", torch.zeros(2, *shape, dtype=wide))
+        self.register_buffer("estimate", torch.zeros(3, *shape, dtype=wide))
 
     @property
     def location(self) -> Tensor:
@@ -80,6 +74,11 @@ class RunningMoments(Stateful):
     def scale(self) -> Tensor:
         """The standard deviation, likewise."""
         return self.estimate[1]
+
+    @property
+    def count(self) -> Tensor:
+        """How many values they rest on. From 3 on, a first value that was wild is not among them."""
+        return self.estimate[2]
 
     @torch.no_grad()
     def update(
@@ -108,30 +107,35 @@ class RunningMoments(Stateful):
         # A second pass removes the rounding of the first, so that a constant has no variance.
         offsets = torch.where(live, values - mean, 0)
         error = total(offsets) / count
-        self.add(count, mean + error, total(offsets.square()) / count - error.square())
+        variance = total(offsets.square()) / count - error.square()
+        self.add(count * (variance < math.inf), mean + error, variance)
 
     @torch.no_grad()
     def add(self, count: Tensor, mean: Tensor, variance: Tensor) -> None:
-        """Take in a batch by its moments, each of the shape of one value."""
-        new = torch.stack([count, mean, variance])
-        new = torch.where(new.sum(0).abs() < math.inf, new, 0)
-        self.history.copy_(torch.cat([new[None], self.history[:-1]]))
+        """Take in a batch by its moments, which must be finite unless `count` is 0 or NaN."""
+        rows = self.history.flatten(0, 1)
+        torch.nan_to_num(torch.cat([count[None], mean[None], variance[None], rows[:-3]]), out=rows)
         counts, means, variances = self.history.unbind(1)
 
-        filled = counts > 0
-        median = _quantile(means, filled, 0.5)
+        # Empty updates become NaN, which sorts last and fails every comparison.
+        means = means * (counts / counts)
+        median = means.sort(0).values.gather(0, counts.count_nonzero(0)[None] // 2)[0]
         offsets = means - median
-        squares = torch.addcmul(variances, offsets, offsets) * filled
-        kept = squares <= _WILD**2 * _quantile(squares, squares > 0, _QUANTILE)
-        weights = counts * kept
-        shift, square = (torch.stack([offsets, squares]) * weights).nansum(1) / weights.sum(0)
+        squares = torch.addcmul(variances, offsets, offsets)
+        largest = squares.nan_to_num().sort(0, descending=True).values
+        octile = largest.gather(0, (largest.count_nonzero(0)[None] + 6) // 8)
+        weights = counts * (squares <= _WILD**2 * octile)
+
+        count = weights.sum(0)
+        shift, square = (torch.stack([offsets, squares]) * weights).nansum(1) / count
         scale = torch.addcmul(square, shift, shift, value=-1).sqrt()
-        estimate = torch.stack([median + shift, torch.where(scale > 0, scale, self.scale)])
-        self.estimate.copy_(torch.where(shift.isnan(), self.estimate, estimate))
+        known = torch.stack([count, scale, count]) > 0
+        estimate = torch.stack([median + shift, scale, count])
+        torch.where(known, estimate, self.estimate, out=self.estimate)
 
     @torch.no_grad()
     def fill(self, location: Tensor, scale: Tensor, count: Tensor | float = 1.0) -> None:
         """Start as if every update of the window had been `count` values with these moments."""
         self.estimate[0], self.estimate[1] = location, scale
-        self.history[:, 0] = count
+        self.estimate[2], self.history[:, 0] = count * len(self.history), count
         self.history[:, 1], self.history[:, 2] = self.location, self.scale.square()

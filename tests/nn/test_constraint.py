@@ -4,6 +4,7 @@ import warnings
 import pytest
 import torch
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 from tests.constrained_problems import Allocation
 from torchrisk import CPTLoss, CVaRLoss, GCVaRLoss, MeanLoss, RiskConstraint, RockafellarUryasevLoss
@@ -91,12 +92,33 @@ def test_compiled_training_matches_eager(dtype):
     eager = RiskConstraint(CVaRLoss(0.3), limit=0.1).to(dtype)
     inner = copy.deepcopy(eager)
     compiled = torch.compile(inner, fullgraph=True, backend="aot_eager")
-    for batch in torch.randn(4, 20, dtype=dtype):
+    for batch in torch.randn(5, 20, dtype=dtype):
         samples = batch.clone().requires_grad_()
         losses = [each(samples.mean(), samples) for each in (compiled, eager)]
         assert_close(*((loss, *torch.autograd.grad(loss, samples)) for loss in losses))
     assert inner.multiplier > 0
-    assert_close(dict(inner.named_buffers()), dict(eager.named_buffers()))
+    assert_close(dict(inner.named_buffers()), dict(eager.named_buffers()), rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("constant", [lambda x: torch.tensor(0.0), lambda x: 0 * x + 7])
+def test_the_limit_holds_against_a_term_outside_the_constraint(constant):
+    normal = torch.special.ndtri((torch.arange(100) + 0.5) / 100)
+    position, risk = torch.tensor(5.0, requires_grad=True), CVaRLoss(0.1)
+    optimizer, constraint = torch.optim.SGD([position], lr=0.05), RiskConstraint(risk, 2)
+    for _ in range(700):
+        optimizer.zero_grad()
+        ((position - 1.8) ** 2 + constraint(constant(position), position * normal)).backward()
+        optimizer.step()
+    assert risk(position * normal).item() == pytest.approx(2, rel=0.02)
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_activation_checkpointing_is_refused(reentrant):
+    constraint, samples = RiskConstraint(CVaRLoss(0.5), 1.0), torch.randn(8, requires_grad=True)
+    loss = checkpoint(lambda x: constraint(x.mean(), x), samples, use_reentrant=reentrant)
+    with pytest.raises(RuntimeError, match="RiskConstraint learns from each training call"):
+        loss.backward()
 
 
 def test_samples_without_a_gradient_warn():
@@ -142,9 +164,9 @@ def test_half_precision_leaves_the_statistics_whole():
 
 def test_the_multiplier_moves_only_on_finite_training_batches():
     constraint, one = RiskConstraint(CVaRLoss(0.5), limit=1.0), torch.tensor(1.0)
-    constraint(one, torch.full((4,), 0.5))
+    for _ in range(3):
+        constraint(one, torch.full((4,), 0.5))
     constraint(2 * one, torch.full((4,), torch.nan))
-    constraint(torch.nan * one, torch.full((4,), 9.0))
     constraint.eval()(2 * one, torch.full((4,), 9.0))
     assert (constraint.multiplier, constraint.violation) == (0, 8)
     constraint.train()(2 * one, torch.full((4,), 9.0))

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from torchrisk._checks import check_number, check_type
-from torchrisk._device import at_least_float32, on_host
-from torchrisk._distributed import mean_over_processes
-from torchrisk.nn._base import RiskLoss
+from torchrisk._device import at_least_float32, on_host, to_device
+from torchrisk._distributed import mean_over_processes, world_size
+from torchrisk.nn._base import RiskLoss, refuse_recomputation
 from torchrisk.nn._losses import CPTLoss
 
 # Pickles of format 1 look for `Multiplier` here.
-from torchrisk.nn._multiplier import Exchange, Multiplier, distance_from, overwrite
+from torchrisk.nn._multiplier import Multiplier, mean_distance
 
 
 def _warn_if_detached(objective: Tensor, *inputs: Tensor | None) -> None:
@@ -37,12 +37,12 @@ class RiskConstraint(nn.Module):
         slope = max(0, multiplier + penalty * (rate + multiplier) * smoothed v)
         gradient = d objective + slope * d risk
 
-    This is the augmented Lagrangian, with steps that grow with the multiplier so that a large one
-    is reached quickly. They shrink in proportion once the smoothed `v` passes 1/4. `unit` is the
-    recent mean distance of the samples from the limit, and `rate` is the objective's recent spread
-    over the risk's, lowered if the multiplier settles far below it. So neither signal's origin or
-    unit matters. A limit that stays violated by 5% of `unit` for 1,000 steps gives a warning: on an
-    accelerator, at the next `eval()`.
+    This is the augmented Lagrangian: a PI controller (Stooke et al.) whose gains grow with the
+    multiplier, so that a large one is reached quickly. Its steps shrink in proportion once the
+    smoothed `v` passes 1/4. `unit` is the recent mean distance of the samples from the limit, and
+    `rate` is the objective's recent spread over the risk's, fading near the limit. So neither
+    signal's origin or unit matters. A limit that stays violated by 5% of `unit` for 1,000 steps
+    gives a warning: on an accelerator, at the next `eval()`.
 
     Args:
         risk: The measure to limit. It must reduce to a scalar.
@@ -79,13 +79,12 @@ class RiskConstraint(nn.Module):
         self.limit = check_number("limit", limit)
         self.dual_lr = check_number("dual_lr", dual_lr, at_least=0)
         self._dual = Multiplier(-limit if risk.maximize else limit, penalty, max_multiplier)
-        self._exchange = Exchange()
-        self.register_buffer("violation", torch.zeros(()), persistent=False)
+        self.violation = torch.zeros(())
 
     @property
     def multiplier(self) -> Tensor:
         """The Lagrange multiplier, in units of objective per unit of risk."""
-        return self._dual.price.clone()
+        return self._dual.price
 
     def forward(
         self,
@@ -98,10 +97,14 @@ class RiskConstraint(nn.Module):
     ) -> Tensor:
         """The Lagrangian of the scalar `objective`. The other arguments go to the risk."""
         check_type("objective", objective, Tensor)
+        if self.training:
+            refuse_recomputation(type(self).__name__)
         risk = self.risk(samples, log_prob, weights=weights, log_ratio=log_ratio)
         for name, value in (("objective", objective), ("risk", risk)):
             if value.ndim != 0:
                 raise ValueError(f"{name} must give a scalar, got shape {list(value.shape)}")
+        self._dual.follow(risk.device)
+        objective = to_device(objective, risk.device)  # A constant is often left on the CPU.
         violation = at_least_float32(risk) - self._dual.limit
         # The coefficient comes from earlier batches, so its noise is independent of the gradient's.
         coefficient = self._dual.coefficient()
@@ -114,9 +117,9 @@ class RiskConstraint(nn.Module):
             apart = (
                 isinstance(self.risk, CPTLoss) or type(self.risk).measure is not RiskLoss.measure
             )
-            distances = distance_from(None if apart else self.limit, samples, weights, log_ratio)
-            self._step(objective, violation, *distances)
-        overwrite(self.violation, violation.detach())
+            distance = mean_distance(None if apart else self.limit, samples, weights, log_ratio)
+            self._step(objective, violation, distance)
+        self.violation = violation.detach()
         # The risk's own parameters, such as a threshold, must learn while the limit is slack too.
         own = [parameter for parameter in self.risk.parameters() if parameter.requires_grad]
         if own and self.training:
@@ -125,31 +128,34 @@ class RiskConstraint(nn.Module):
                 samples.detach(), constants[0], weights=constants[1], log_ratio=constants[2]
             )
             objective = objective + (fit - fit.detach())
-        return objective + coefficient * violation
+        return torch.addcmul(objective, coefficient, violation)
 
-    def _step(self, objective: Tensor, *others: Tensor) -> None:
-        values = torch.stack([each.detach().to(self._dual.price) for each in (objective, *others)])
-        values = mean_over_processes(values)
-        worth = self._exchange.update(values[:2], self._dual, movable=objective.requires_grad)
-        self._dual.update(values[1], values[2] / values[3], worth, self.dual_lr)
-        if on_host(values):
-            self._dual.warn_if_violated(self.limit, patient=True)
+    @torch.no_grad()
+    def _step(self, objective: Tensor, excess: Tensor, distance: Tensor) -> None:
+        if world_size() > 1:
+            values = torch.stack([objective, excess, distance])
+            objective, excess, distance = mean_over_processes(values)
+        self._dual.update_from_objective(excess, distance, objective, self.dual_lr)
+        if on_host(excess):
+            self._dual.warn_if_violated(self.limit)
 
     def train(self, mode: bool = True) -> Self:
         # A step never waits for an accelerator, but a change of mode can afford to.
-        if self.training and not mode and not self.violation.is_meta:
-            self._dual.warn_if_violated(self.limit, patient=True)
+        if self.training and not mode and not self._dual.state.is_meta:
+            self._dual.warn_if_violated(self.limit)
         return super().train(mode)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        if prefix + "_dual.dual" in state_dict:  # Format 1.
-            state_dict.update(Exchange().state_dict(prefix=prefix + "_exchange."))
+        # Format 2's moments of the last few steps, which are measured afresh.
+        for key in [key for key in state_dict if key.startswith(prefix + "_exchange.")]:
+            del state_dict[key]
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_exchange" not in self._modules:  # Format 1.
-            self._exchange = Exchange().to(self._dual.price)
+        self._modules.pop("_exchange", None)
+        if "violation" in self._buffers:  # Formats 1 and 2.
+            self.violation = self._buffers.pop("violation")
 
     def extra_repr(self) -> str:
         return f"limit={self.limit}"

@@ -1,93 +1,85 @@
 """The Lagrange multiplier of a limit on a risk, and the units in which it moves."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchrisk._checks import check_number
-from torchrisk._device import at_least_float32
+from torchrisk._device import at_least_float32, to_device, wide_dtype
+from torchrisk._running import RunningMoments, Stateful
 
-_SMOOTHING = 0.1
-_UNIT_SMOOTHING = 0.02
-_TREND_SMOOTHING = 0.005
-_GROSS_VIOLATION = 0.25
-_PATIENCE = 1000
-_TOLERANCE = 0.05
-_NEAR, _LEAST_GAIN = 0.1, 0.01
-_LEAST_MOVE = 0.02
-_LEAST_PROBE, _MOST_PROBE = 1e-12, 1e12
+_WINDOW, _SMOOTHING, _PATIENCE = 50, 0.1, 1000
+# Violations, in units: the least that shows, tolerable, near the limit, gross, and not believed.
+_LEAST, _TOLERANCE, _NEAR, _GROSS, _WILD = 0.01, 0.05, 0.1, 0.25, 1000.0
+# The probe's growth in a step, and its range. The top is lower for an objective that never varied.
+_GROWTH, _LEAST_PROBE, _MOST_PROBE, _MOST_BLIND_PROBE = 0.1, 1e-9, 1e12, 100.0
+
+Exchange = nn.Module  # Pickles of format 2 hold one, which `RiskConstraint` drops.
 
 
-def distance_from(
+def mean_distance(
     point: float | None,
     samples: Tensor,
     weights: Tensor | None = None,
     log_ratio: Tensor | None = None,
-) -> tuple[Tensor, Tensor]:
-    """The finite samples' weighted distances from a point or their mean, and weights, summed."""
+) -> Tensor:
+    """The samples' mean distance from a point or their mean. One that is not finite adds 0."""
     samples = at_least_float32(samples.detach())
-    mass = torch.ones_like(samples) if weights is None else weights.detach().to(samples)
     if log_ratio is not None:
-        mass = mass * at_least_float32(log_ratio.detach()).exp()
-    live = samples.isfinite() & (mass > 0)
-    samples, mass = torch.where(live, samples, 0), torch.where(live, mass, 0)
-    total = mass.sum()
-    centre = _ratio((mass * samples).sum(), total) if point is None else point
-    return (mass * (samples - centre).abs()).sum(), total
+        ratio = at_least_float32(log_ratio.detach()).exp()
+        weights = ratio if weights is None else ratio * weights
+
+    def mean(values: Tensor) -> Tensor:
+        if weights is None:
+            return values.nan_to_num(0, 0, 0).mean()
+        mass = weights.detach().to(values.dtype)
+        return ((values * mass).nan_to_num(0, 0, 0).sum() / mass.nansum()).nan_to_num(0)
+
+    return mean((samples - (mean(samples) if point is None else point)).abs())
 
 
-def overwrite(state: Tensor, value: Tensor) -> None:
-    """Through a view, since `torch.compile` drops a direct write to a float64 scalar on the CPU."""
-    state.view(-1).copy_(value)
-
-
-def _ratio(above: Tensor, below: Tensor) -> Tensor:
-    return torch.where(below > 0, above / below, 0)
-
-
-class _Statistics(nn.Module):
-    """Running statistics, which move only on finite values and never in half precision."""
-
-    def _assign(self, valid: Tensor, **values: Tensor) -> None:
-        for name, value in values.items():
-            state = getattr(self, name)
-            overwrite(state, torch.where(valid, value, state))
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        def keep_precision(state: Tensor) -> Tensor:
-            moved = fn(state)
-            halved = moved.dtype in (torch.float16, torch.bfloat16)
-            return state.to(moved.device) if halved else moved
-
-        return super()._apply(keep_precision, recurse)
-
-
-class Multiplier(_Statistics):
-    """The dual side of one constraint, `risk <= limit`. `RiskConstraint` gives the equations.
+class _State(NamedTuple):
+    """What a multiplier keeps, beside its running moments.
 
     Attributes:
-        pace: How many ordinary steps an update stands for.
         price: The multiplier, in units of objective per unit of risk.
-        rate: A rough size for it, from which it starts to grow.
-        gain: The share of the caller's rough size that `rate` is.
-        unit: The risk's unit, in which `recent`, `lately` and `trend` are the violation, smoothed
-            over about 10, 50 and 200 steps.
+        coefficient: The multiplier plus the penalty's slope.
+        recent: The violation in units, smoothed over about 10 steps.
+        streak: For how many steps the window's mean violation has been intolerable.
+        highest: The highest rate so far. A rate is a rough size for the multiplier.
+        probe: A trial worth of one unit of risk, for an objective whose values tell too little.
+        peak: The highest smoothed excess since the limit was last met.
     """
 
-    pace = 1.0
     price: Tensor
-    rate: Tensor
-    gain: Tensor
-    highest_rate: Tensor
-    unit: Tensor
+    coefficient: Tensor
     recent: Tensor
-    lately: Tensor
-    trend: Tensor
-    updates: Tensor
     streak: Tensor
+    highest: Tensor
+    probe: Tensor
+    peak: Tensor
+
+
+class Multiplier(Stateful):
+    """The dual side of one constraint, `risk <= limit`. `RiskConstraint` gives the equations.
+
+    Every process must give it the same values. The first two updates only measure, since either
+    could be wild, and one whose risk is not finite changes nothing.
+
+    Args:
+        limit: The most that the risk may be.
+        penalty: The augmented Lagrangian's weight.
+        max_multiplier: The cap, as a multiple of the highest rate.
+        pace: How many ordinary steps an update stands for.
+
+    Attributes:
+        moments: Those of the excess, of the distance, whose mean is the unit, and of the worth or
+            the objective.
+    """
+
+    state: Tensor
 
     def __init__(
         self, limit: float, penalty: float, max_multiplier: float, *, pace: float = 1.0
@@ -97,170 +89,152 @@ class Multiplier(_Statistics):
         self.limit = check_number("limit", limit)
         self.penalty = check_number("penalty", penalty, at_least=0)
         self.max_multiplier = check_number("max_multiplier", max_multiplier, above=0)
-        for name in ("price", "rate", "highest_rate", "unit", "recent", "lately", "trend"):
-            self.register_buffer(name, torch.zeros(()))
-        for name in ("updates", "streak"):
-            self.register_buffer(name, torch.zeros((), dtype=torch.long))
-        self.register_buffer("gain", torch.ones(()))
+        wide = wide_dtype(torch.get_default_device())
+        self.register_buffer("state", torch.zeros(len(_State._fields), dtype=wide))
+        self.moments = RunningMoments((3,), window=round(_WINDOW / pace))
         self._warned = False
 
-    def _moved(self, violation: Tensor) -> Tensor:
-        moved = self.price + violation * (self.rate + self.price)
-        return moved.clamp(min=0).minimum(self.max_multiplier * self.highest_rate)
-
-    def saturation(self) -> Tensor:
-        """The multiplier as a share of the most that it may be."""
-        return _ratio(self.price, self.max_multiplier * self.highest_rate).clamp(max=1)
+    @property
+    def price(self) -> Tensor:
+        """The multiplier, in units of objective per unit of risk."""
+        return self.state[0].to(torch.get_default_dtype(), copy=True)
 
     def coefficient(self) -> Tensor:
         """What multiplies the risk's gradient: the multiplier plus the penalty's slope."""
-        return self._moved(self.penalty * self.recent)
+        return self.state[1].to(torch.get_default_dtype(), copy=True)
 
-    def _next_gain(self, lr: float) -> Tensor:
-        """Near the limit, bring the rate down to twice the multiplier.
+    def saturation(self) -> Tensor:
+        """The multiplier as a share of the most that it may be."""
+        state = _State(*self.state)
+        most = self.max_multiplier * self._or_conventional(state.highest)
+        return (state.price / most).nan_to_num().clamp(max=1)
 
-        The penalty's noise would otherwise exceed a small multiplier. Cut off at 0, it would push
-        one way only, and hold the risk short of the limit.
-        """
-        pull = (2 * _ratio(self.price, self.rate) - 1).clamp(max=1) * (self.lately.abs() < _NEAR)
-        growth = lr / 4 * pull + self.pace * _SMOOTHING / 2 * (self.lately > _NEAR)
-        return (self.gain * growth.exp()).clamp(_LEAST_GAIN, 1)
+    def _or_conventional(self, rate: Tensor) -> Tensor:
+        """An objective that has never varied is taken to be in units of 1."""
+        return torch.where(rate > 0, rate, 1 / self.moments.location[1])
 
     @torch.no_grad()
     def update(self, excess: Tensor, distance: Tensor, worth: Tensor, lr: float) -> None:
-        """One dual step, unless a value is not finite. Every process must give the same values.
+        """One dual step, for a caller that knows the objective's spread.
 
         Args:
             excess: The risk less the limit.
             distance: The samples' mean distance from the limit.
-            worth: Roughly how much of the objective one unit of risk is worth.
+            worth: The objective's spread in this batch. The highest rate counts, since a
+                policy that settles on one route has none left.
             lr: The step size.
         """
-        excess, distance, worth = (each.to(self.price) for each in (excess, distance, worth))
-        valid = (excess + distance + worth).isfinite()
-        # Each running mean starts as a plain one.
-        share = 1 / (self.updates + 1).to(self.price)
-        fast, medium, slow = (
-            share.clamp(min=self.pace * smoothing)
-            for smoothing in (_SMOOTHING, _UNIT_SMOOTHING, _TREND_SMOOTHING)
-        )
-        unit = self.unit.lerp(distance.maximum(excess.abs()), medium)
-        # A unit that grew with this batch would discount the rare large violations.
-        settled = (share < medium) & (unit < 2 * self.unit)
-        violation = _ratio(excess, torch.where(settled, self.unit, unit))
-        rate, gain = _ratio(worth, unit), self._next_gain(lr)
-        highest = self.highest_rate.maximum(rate)
-        self._assign(valid, unit=unit, rate=gain * rate, gain=gain, highest_rate=highest)
-        # The penalty answers a gross violation. Winding the multiplier up too would overshoot.
-        step = lr / (self.recent / _GROSS_VIOLATION).clamp(min=1)
-        trend = self.trend.lerp(violation, slow)
-        self._assign(
-            valid,
-            price=self._moved(step * violation),
-            recent=self.recent.lerp(violation, fast),
-            lately=self.lately.lerp(violation, medium),
-            trend=trend,
-            streak=(self.streak + 1) * (trend > _TOLERANCE),
-            updates=self.updates + 1,
-        )
+        state, violation, lately, _ = self._observe(excess, distance, worth)
+        _, unit, worth = self.moments.location
+        state = state._replace(highest=state.highest.maximum(worth / unit))
+        rate = self._or_conventional(state.highest)
+        self._step(state, violation, lately, rate, rate, lr)
 
-    def warn_if_violated(self, limit: float, *, patient: bool = False) -> None:
-        """Warn once, of `limit` as the caller gave it. If `patient`, only after a long while."""
-        if patient and (self.streak < _PATIENCE or self.lately <= _TOLERANCE):
-            return
-        if self._warned or self.trend <= _TOLERANCE:
+    @torch.no_grad()
+    def update_from_objective(
+        self, excess: Tensor, distance: Tensor, objective: Tensor, lr: float
+    ) -> None:
+        """One dual step, in which a unit of risk is worth the objective's spread over the risk's.
+
+        An objective at its own optimum does not spread until it is pushed. So while the risk is
+        over the limit and has yet to fall, and the objective moves smoothly if at all, a probe
+        pushes ever harder, as the method of multipliers raises its penalty.
+        """
+        state, violation, lately, noise = self._observe(excess, distance, objective)
+        unit, spread = self.moments.location[1], self.moments.scale[2]
+        noise = noise.clamp(min=_LEAST)
+        worth, constant = spread / noise, spread == 0
+
+        over, excess = state.recent > noise, state.recent * unit
+        # A constant objective leaves the risk to some other term, so a fall proves nothing.
+        peak = torch.addcmul(state.peak, state.peak, constant, value=-0.01).maximum(excess) * over
+        stalled = torch.addcmul(peak, noise, unit, value=-2) < excess
+        # A jump's square averages 2 for noise (von Neumann's ratio), and is near 0 if smooth.
+        latest, before = self.moments.history[:2, 1, 2]
+        jump = ((latest - before) / spread).nan_to_num()
+        growth = torch.addcmul(stalled, jump, jump, value=-1).clamp(min=-2)
+        probe = torch.addcmul(state.probe, state.probe, growth, value=_GROWTH)
+        probe = probe.add(worth, alpha=_GROWTH / 100).clamp(_LEAST_PROBE, _MOST_PROBE) * over
+        probe = torch.where(constant, probe.clamp(max=_MOST_BLIND_PROBE), probe)
+
+        rate = worth.maximum(probe) / unit
+        state = state._replace(highest=state.highest.maximum(rate), probe=probe, peak=peak)
+        self._step(state, violation, lately, rate, state.highest, lr)
+
+    def _observe(
+        self, excess: Tensor, distance: Tensor, other: Tensor
+    ) -> tuple[_State, Tensor, Tensor, Tensor]:
+        """The state with a new `recent`; the violation in units, and its running mean and scale."""
+        values = torch.stack([excess, distance.maximum(excess.abs()), other])
+        values = to_device(values, self.state.device).to(self.state.dtype)
+        zeros = values - values  # NaN where a value is not finite, which leaves it out.
+        self.moments.add(zeros + 1, values, zeros)
+        state, location, scale = _State(*self.state), self.moments.location, self.moments.scale
+        violation, lately, noise = torch.stack([values[0], location[0], scale[0]]) / location[1]
+        recent = state.recent.lerp(violation, self.pace * _SMOOTHING)
+        return state._replace(recent=recent), violation, lately, noise
+
+    def _step(
+        self,
+        state: _State,
+        violation: Tensor,
+        lately: Tensor,
+        rate: Tensor,
+        highest: Tensor,
+        lr: float,
+    ) -> None:
+        # Near the limit the rate fades. The penalty's noise would exceed a small multiplier and,
+        # cut off at 0, push one way only.
+        fade = lately.abs().clamp(_NEAR / 100, _NEAR)
+        size = torch.addcmul(state.price, rate, fade, value=1 / _NEAR)
+        # The penalty answers a gross violation. Winding the multiplier up too would overshoot.
+        step = violation / state.recent.clamp(min=_GROSS)
+        price = torch.addcmul(state.price, size, step, value=lr * _GROSS)
+        coefficient = torch.addcmul(price, size, state.recent, value=self.penalty)
+        violated = lately > _TOLERANCE
+        streak = torch.addcmul(violated, violated, state.streak)
+        new = torch.stack(state._replace(price=price, coefficient=coefficient, streak=streak))
+        new[:2].clamp_(min=0).clamp_(max=self.max_multiplier * highest)
+        valid = (violation.abs() < _WILD) & (self.moments.count[0] >= 3)
+        torch.where(valid, new, self.state, out=self.state)
+
+    def warn_if_violated(self, limit: float) -> None:
+        """Warn once, of `limit` as the caller gave it, if it has long been violated."""
+        if self._warned or _State(*self.state).streak < _PATIENCE:
             return
         self._warned = True
         warnings.warn(
-            f"The risk limit is not met: the risk is about {float(self.trend * self.unit):.3g} "
+            f"The risk limit is not met: the risk is about {float(self.moments.location[0]):.3g} "
             f"beyond limit={limit:g}. The limit may be infeasible; loosen it, or train for longer.",
             stacklevel=3,
         )
 
-    def _migrate(self, state: dict[str, Any], prefix: str) -> None:
-        """Format 1 measured in absolute values. Keep its multiplier, and measure afresh."""
-        if prefix + "dual" not in state:
-            return
-        names = ("dual", "objective_scale", "risk_scale")
-        dual, size, unit = (at_least_float32(state.pop(prefix + name)) for name in names)
-        unit = unit.clamp(min=abs(self.limit))
-        unit = unit.masked_fill(unit == 0, 1)
-        rate = size.masked_fill(size == 0, 1) / unit
-        new = {"price": dual * rate, "rate": rate, "unit": unit, "lately": 0 * unit}
-        new["highest_rate"] = rate * (state[prefix + "updates"] > 0)
-        new["gain"] = torch.ones_like(unit)
-        new["updates"] = torch.zeros_like(state[prefix + "updates"])
-        state.update({prefix + name: value for name, value in new.items()})
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        self._migrate(state_dict, prefix)
-        super()._load_from_state_dict(state_dict, prefix, *args)
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if prefix + "recent" in state_dict:
+            keys = [key for key in state_dict if key.startswith(prefix)]
+            stored = {key.removeprefix(prefix): state_dict.pop(key) for key in keys}
+            state_dict.update(self._migrated(stored).state_dict(prefix=prefix))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._migrate(self._buffers, "")
+        super().__setstate__({"pace": 1.0, **state})
+        if "recent" in self._buffers:
+            new = self._migrated(dict(state["_buffers"]))
+            self._buffers, self._modules = new._buffers, new._modules
 
-
-class Exchange(_Statistics):
-    """How much of an objective a unit of risk is worth, judged from their values alone.
-
-    It is the ratio of how far the two have strayed from their running means. An objective that
-    starts at its own optimum has not strayed, and will not until it is pushed. So while the risk
-    is over the limit and has yet to fall, and the objective moves smoothly if at all, a probe
-    pushes ever harder.
-
-    Attributes:
-        last: The latest objective and excess of the risk. The next three are pairs too.
-        lead: How far they were above their running means.
-        spread: The mean size of `lead`.
-        jump: The mean size of their changes from one call to the next.
-        worst: The highest smoothed violation since the limit was last met, or infinity once the
-            risk has fallen from it.
-    """
-
-    last: Tensor
-    lead: Tensor
-    spread: Tensor
-    jump: Tensor
-    worst: Tensor
-    probe: Tensor
-
-    def __init__(self) -> None:
-        super().__init__()
-        for name in ("last", "lead", "spread", "jump"):
-            self.register_buffer(name, torch.zeros(2))
-        for name in ("worst", "probe"):
-            self.register_buffer(name, torch.zeros(()))
-
-    @torch.no_grad()
-    def update(self, values: Tensor, dual: Multiplier, *, movable: bool) -> Tensor:
-        """Take in the objective and the excess. The objective is `movable` if it has a gradient."""
-        values = values.to(self.last)
-        share = (1 / (dual.updates + 1).to(values)).clamp(min=_UNIT_SMOOTHING)
-        change = values - self.last
-        lead = (1 - share) * (self.lead + change)
-        spread = self.spread.lerp(lead.abs(), share)
-        rounding = 2 * torch.finfo(values.dtype).eps * values.abs()
-        jump = self.jump.lerp((change.abs() - rounding).relu() * (dual.updates > 0), share)
-        # Over the first few calls, the risk may have stayed put by chance.
-        worth = spread[0] / _ratio(spread[1], dual.unit).clamp(min=share / 2)
-
-        violation = dual.recent * dual.unit
-        fell = self.worst - violation > (2 * jump[1]).maximum(_LEAST_MOVE * dual.unit)
-        over = (violation > 0) & (dual.updates >= 1 / _SMOOTHING)
-        worst = torch.where(over, self.worst.maximum(violation).masked_fill(fell, torch.inf), 0)
-        # The push can grow fast until the objective first feels it.
-        unfelt = (jump[0] == 0) & (spread[0] <= rounding[0] / 2)
-        growth = torch.where(unfelt, 1.5, 1 + 0.05 * (jump[0] <= spread[0] / 2))
-        probe = (self.probe * growth).maximum(worth / 100)
-        probe = (over & ~fell) * probe.clamp(_LEAST_PROBE, _MOST_PROBE if movable else 1.0)
-        self._assign(
-            values.isfinite().all(),
-            last=values,
-            lead=lead,
-            spread=spread,
-            jump=jump,
-            worst=worst,
-            probe=probe,
-        )
-        return worth.maximum(probe)
+    def _migrated(self, stored: dict[str, Tensor]) -> "Multiplier":
+        """From formats 1 and 2: the same multiplier and slope, with moments to measure afresh."""
+        old = {name: float(value) for name, value in stored.items()}
+        if "dual" in old:  # Format 1 measured in absolute values.
+            unit = max(old["risk_scale"], abs(self.limit)) or 1.0
+            rate = (old["objective_scale"] or 1.0) / unit
+            old.update(price=old["dual"] * rate, rate=rate, unit=unit)
+            old["highest_rate"] = rate * (old["updates"] > 0)
+        price, recent, unit, highest = (old[k] for k in ("price", "recent", "unit", "highest_rate"))
+        coefficient = price + self.penalty * recent * (old["rate"] + price)
+        coefficient = min(max(coefficient, 0), self.max_multiplier * highest)
+        new = Multiplier(self.limit, self.penalty, self.max_multiplier, pace=self.pace)
+        values = price, coefficient, recent, old["streak"], highest, 0, 0
+        new.state.copy_(new.state.new_tensor(values))
+        new.moments.location.copy_(new.state.new_tensor([old["trend"] * unit, unit, 0]))
+        return new.to(stored["recent"].device)

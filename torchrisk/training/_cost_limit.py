@@ -11,13 +11,14 @@ import torchrisk.functional as RF
 from torchrisk._checks import check_number
 from torchrisk._schedules import Schedule, value_at
 from torchrisk.envs import Env, TabularMDP
-from torchrisk.nn._multiplier import Multiplier, distance_from
+from torchrisk.nn._multiplier import Multiplier, mean_distance
 from torchrisk.rollout import Episodes, Evaluation
 from torchrisk.training._base import EpisodicModule, Outcome
 from torchrisk.training._importance import costs_of
-from torchrisk.training._state import Logged, Part, running_mean
+from torchrisk.training._state import Logged, Part
 
 _FROM_LIMIT = 0.75
+_ROUNDING = 2 * torch.finfo(torch.float32).eps
 
 
 def mean_of(batch: Episodes, values: Tensor) -> Tensor:
@@ -30,14 +31,10 @@ class CostLimit(Part):
     """Steps a multiplier, which the trainer registers as its module `_dual`.
 
     Attributes:
-        spread: The returns' running mean distance from their mean.
-        unit: The largest spread so far, since a policy that settles on one route has none left.
         highest_under: The highest cost seen that is within the limit.
     """
 
     saw_cost: bool = False
-    spread: float = 0.0
-    unit: float = 0.0
     highest_under: float = -math.inf
 
     def __init__(self, env: Env, dual: Multiplier, dual_lr: Schedule, tail: float) -> None:
@@ -71,15 +68,15 @@ class CostLimit(Part):
         self.highest_under = max(self.highest_under, under)
         self.saw_cost |= batch.costs is not None
         spread = mean_of(batch, centred.abs())
-        self.spread = running_mean(self.spread, spread, iteration, len(costs))
-        self.unit = max(self.unit, self.spread)
-        distance = torch.div(*distance_from(limit, costs, log_ratio=batch.log_ratio))
-        worth, lr = risk.new_tensor(self.unit), value_at(self.dual_lr, iteration)
-        self.dual.update(risk - limit, distance, worth, lr)
+        # Constant returns differ from their mean by its rounding, which is no spread.
+        spread = spread * (spread > _ROUNDING * batch.returns.abs().amin())
+        distance = mean_distance(limit, costs, log_ratio=batch.log_ratio)
+        lr = value_at(self.dual_lr, iteration)
+        self.dual.update(risk - limit, distance, spread, lr)
         return self._statistics(risk)
 
     def _statistics(self, risk: Tensor) -> Logged:
-        multiplier = self.dual.price.clone()
+        multiplier = self.dual.price
         return {"cost_cvar": risk, "violation": risk - self.dual.limit, "multiplier": multiplier}
 
     def validate(self, batch: Episodes) -> Logged:
@@ -117,7 +114,7 @@ class Constrained:
     @property
     def multiplier(self) -> Tensor:
         """The Lagrange multiplier, in units of return per unit of cost."""
-        return self._constraint.dual.price.clone()
+        return self._constraint.dual.price
 
     @property
     def verdict(self) -> str | None:

@@ -11,7 +11,7 @@ import torchrisk.functional as RF
 from tests.constrained_problems import Routes
 from tests.oracles import assert_mean
 from tests.problems import chance_of_action_one, fit, gamble, rare_losses, shortcut
-from torchrisk.envs import HazardGrid
+from torchrisk.envs import HazardGrid, TabularMDP
 from torchrisk.policies import TabularPolicy
 from torchrisk.training import CVaRConstrained, ImportanceSampling
 
@@ -188,6 +188,19 @@ def test_importance_sampling_steadies_a_rare_cvar(method, tilt):
     truth = RF.cvar(costs, 0.01, weights=chances).detach()
     assert_mean(tilted[::5], truth)
     assert (tilted - truth).square().mean() < (plain - truth).square().mean() / 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "reward"), [("minibatch", 0.1), ("sa", 0.0)])
+def test_the_limit_holds_when_the_reward_is_constant(method, reward):
+    """The cost is the action, from 0 to 9."""
+    transitions, costs = torch.zeros(2, 10, 2), torch.arange(10.0).expand(2, 10)
+    transitions[..., 1] = 1
+    env = TabularMDP(transitions, torch.full((2, 10), reward), costs=costs, terminal=1, horizon=1)
+    options = {"tail": 0.2, "limit": 1, "method": method, "lr": 0.3, "seed": 0}
+    module = CVaRConstrained(env, TabularPolicy(2, 10), **options)
+    fit(module, 80)
+    assert module.evaluation.cost_cvar.value < 1.02
 
 
 @pytest.mark.slow

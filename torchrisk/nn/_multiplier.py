@@ -50,7 +50,7 @@ class _State(NamedTuple):
         streak: For how many steps the window's mean violation has been intolerable.
         highest: The highest rate so far. A rate is a rough size for the multiplier.
         probe: A trial worth of one unit of risk, for an objective whose values tell too little.
-        peak: The highest smoothed excess since the limit was last met.
+        peak: The highest smoothed excess so far.
     """
 
     price: Tensor
@@ -145,16 +145,17 @@ class Multiplier(Stateful):
         noise = noise.clamp(min=_LEAST)
         worth, constant = spread / noise, spread == 0
 
-        over, excess = state.recent > noise, state.recent * unit
+        excess = state.recent * unit
         # A constant objective leaves the risk to some other term, so a fall proves nothing.
-        peak = torch.addcmul(state.peak, state.peak, constant, value=-0.01).maximum(excess) * over
+        peak = torch.addcmul(state.peak, state.peak, constant, value=-0.05).maximum(excess)
         stalled = torch.addcmul(peak, noise, unit, value=-2) < excess
         # A jump's square averages 2 for noise (von Neumann's ratio), and is near 0 if smooth.
         latest, before = self.moments.history[:2, 1, 2]
         jump = ((latest - before) / spread).nan_to_num()
         growth = torch.addcmul(stalled, jump, jump, value=-1).clamp(min=-2)
+        growth = torch.where(state.recent > noise, growth, -1)
         probe = torch.addcmul(state.probe, state.probe, growth, value=_GROWTH)
-        probe = probe.add(worth, alpha=_GROWTH / 100).clamp(_LEAST_PROBE, _MOST_PROBE) * over
+        probe = probe.add(worth, alpha=_GROWTH / 100).clamp(_LEAST_PROBE, _MOST_PROBE)
         probe = torch.where(constant, probe.clamp(max=_MOST_BLIND_PROBE), probe)
 
         rate = worth.maximum(probe) / unit

@@ -238,3 +238,30 @@ def test_bad_input(risk, labels, message):
 def test_transformers_is_not_imported():
     code = "import sys, torchrisk.transformers; sys.exit('transformers' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_packed_sequences_are_told_apart_by_their_positions():
+    logits, labels = torch.randn(3, 4, 5, requires_grad=True), torch.randint(5, (3, 4))
+    labels[:, 0], labels[1, 1] = -100, -100
+    loss, packed = TrainerLoss(CVaRLoss(0.5), causal=True), {"logits": logits.view(1, 12, 5)}
+    found = loss(packed, labels.view(1, 12), position_ids=torch.arange(4).repeat(1, 3))
+    torch.testing.assert_close(found, loss({"logits": logits}, labels))
+    with pytest.warns(UserWarning, match="seem to be packed"):
+        TrainerLoss(CVaRLoss(0.5, memory=10), causal=True)(packed, labels.view(1, 12))
+
+
+def test_virtual_tokens_have_no_labels():
+    outputs, labels = {"logits": torch.randn(4, 7, 5)}, torch.randint(5, (4, 4))
+    loss, padded = TrainerLoss(CVaRLoss(0.5), causal=True), torch.full((4, 7), -100)
+    padded[:, 3:] = labels
+    assert loss(outputs, labels) == loss(outputs, padded)
+    assert loss(outputs, labels, position_ids=torch.arange(4)[None]).allclose(loss(outputs, labels))
+
+
+def test_a_memory_counts_each_label_once():
+    loss = TrainerLoss(CVaRLoss(1.0, memory=10), causal=False)
+    logits, labels = torch.randn(2, 6, 5, requires_grad=True), torch.randint(5, (2, 6))
+    labels[1, 1:] = -100
+    found = sum(loss({"logits": logits[[row]]}, labels[[row]], 7) for row in range(2))
+    expected = torch.nn.functional.cross_entropy(logits.mT, labels)
+    torch.testing.assert_close(*(torch.autograd.grad(each, logits) for each in (found, expected)))

@@ -111,11 +111,15 @@ class RunningMoments(Stateful):
         self.add(count * (variance < math.inf), mean + error, variance)
 
     @torch.no_grad()
-    def add(self, count: Tensor, mean: Tensor, variance: Tensor) -> None:
-        """Take in a batch by its moments, which must be finite unless `count` is 0 or NaN."""
+    def add(self, count: Tensor, mean: Tensor, variance: Tensor, *, keep: bool = True) -> Tensor:
+        """Take in a batch by its moments, which must be finite unless `count` is 0 or NaN.
+
+        It returns the new `estimate`. Without `keep` it does nothing else.
+        """
         rows = self.history.flatten(0, 1)
-        torch.nan_to_num(torch.cat([count[None], mean[None], variance[None], rows[:-3]]), out=rows)
-        counts, means, variances = self.history.unbind(1)
+        history = torch.cat([count[None], mean[None], variance[None], rows[:-3]])
+        history = torch.nan_to_num(history, out=rows) if keep else history.nan_to_num()
+        counts, means, variances = history.view_as(self.history).unbind(1)
 
         # Empty updates become NaN, which sorts last and fails every comparison.
         means = means * (counts / counts)
@@ -131,7 +135,9 @@ class RunningMoments(Stateful):
         scale = torch.addcmul(square, shift, shift, value=-1).sqrt()
         known = torch.stack([count, scale, count]) > 0
         estimate = torch.stack([median + shift, scale, count])
-        torch.where(known, estimate, self.estimate, out=self.estimate)
+        if not keep:
+            return torch.where(known, estimate, self.estimate)
+        return torch.where(known, estimate, self.estimate, out=self.estimate)
 
     @torch.no_grad()
     def fill(self, location: Tensor, scale: Tensor, count: Tensor | float = 1.0) -> None:

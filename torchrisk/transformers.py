@@ -1,7 +1,8 @@
 """A risk in place of the mean loss of Hugging Face's `Trainer`. This module does not import it."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, Literal
 
 import torch
@@ -10,16 +11,44 @@ from torch import Tensor, nn
 from torchrisk._checks import check_choice, check_type
 from torchrisk._distributed import mean_over_processes, world_size
 from torchrisk.functional._batch import NoSamplesError
-from torchrisk.nn import MeanLoss, RiskAverse, RiskLoss, ThinTailWarning, WorstGroupLoss
+from torchrisk.functional._groups import totals
+from torchrisk.nn import RiskAverse, RiskLoss, ThinTailWarning, WorstGroupLoss
+from torchrisk.nn._memory import RankedLoss
 
 __all__ = ["TrainerLoss"]
 
 _IGNORED = -100
+_CHECKED_CALLS = 5
 
 
 def _total(count: Tensor, given: Tensor | int | None) -> Tensor:
     # Under DataParallel the total comes once for each device, and the loss is scaled to match.
     return count if given is None else torch.as_tensor(given).sum().to(count)
+
+
+@contextmanager
+def _by_own_weight(risk: nn.Module) -> Iterator[None]:
+    """A memory would count a batch by its labels, which the batch's share does already."""
+    if not isinstance(risk, RankedLoss):
+        yield
+        return
+    risk._divides_by_own_weight = True
+    try:
+        yield
+    finally:
+        risk._divides_by_own_weight = False
+
+
+def _sequence_of(position_ids: Tensor, labels: Tensor) -> Tensor:
+    """Numbers the sequences, which start with each row and wherever the position is 0."""
+    if position_ids.ndim != 2 or position_ids.shape[1] > labels.shape[1]:
+        raise ValueError(
+            f"position_ids must have the shape of labels, got {list(position_ids.shape)}"
+        )
+    prompt = labels.shape[1] - position_ids.shape[1]
+    starts = nn.functional.pad(position_ids[:, 1:].to(labels.device) == 0, (prompt + 1, 0))
+    starts[:, 0] = True
+    return starts.expand_as(labels).flatten().cumsum(0) - 1
 
 
 class TrainerLoss(nn.Module):
@@ -44,6 +73,8 @@ class TrainerLoss(nn.Module):
         >>> round(loss({"logits": logits}, torch.tensor([1, 1])).item(), 4)
         0.6931
     """
+
+    _checks_left = _CHECKED_CALLS
 
     def __init__(
         self,
@@ -76,7 +107,12 @@ class TrainerLoss(nn.Module):
         return self.criterion.risk
 
     def forward(
-        self, outputs: Any, labels: Tensor | None, num_items_in_batch: Tensor | int | None = None
+        self,
+        outputs: Any,
+        labels: Tensor | None,
+        num_items_in_batch: Tensor | int | None = None,
+        *,
+        position_ids: Tensor | None = None,
     ) -> Tensor:
         """This batch's part of the step's loss.
 
@@ -84,6 +120,7 @@ class TrainerLoss(nn.Module):
             outputs: The model's output, with its logits.
             labels: Unshifted classes, with -100 where there is none.
             num_items_in_batch: The number of labels in all batches of the step.
+            position_ids: Tells apart the sequences of a packed row, each of which starts at 0.
         """
         logits, labels = self._aligned(outputs, labels)
         count = (labels != _IGNORED).sum().to(logits.dtype)
@@ -92,7 +129,7 @@ class TrainerLoss(nn.Module):
             summed = nn.functional.cross_entropy(logits, labels.flatten(), reduction="sum")
             return summed / _total(count, num_items_in_batch)
         if self.over == "sequences" and labels.ndim > 1:
-            risk = self._over_sequences(logits, labels.flatten(1))
+            risk = self._over_sequences(logits, labels.flatten(1), position_ids)
         else:
             risk = self.criterion(logits, labels.flatten())
         if self.risk.sync_dist is not False:  # Then the risk is of all processes' labels.
@@ -100,12 +137,37 @@ class TrainerLoss(nn.Module):
         share = count / _total(count, num_items_in_batch).clamp(min=1e-9)
         return torch.where(count > 0, risk, 0) * share
 
-    def _over_sequences(self, logits: Tensor, labels: Tensor) -> Tensor:
+    def _over_sequences(self, logits: Tensor, labels: Tensor, positions: Tensor | None) -> Tensor:
+        losses = nn.functional.cross_entropy(logits, labels.flatten(), reduction="none")
+        live = labels != _IGNORED
+        if positions is None:
+            self._check_rows(live)
+            sums, lengths = losses.view_as(labels).sum(1), live.sum(1)
+        else:
+            terms = torch.stack([losses, live.flatten().to(losses.dtype)])
+            sums, lengths = totals(terms, _sequence_of(positions, labels), len(losses))
+        try:
+            with _by_own_weight(self.risk):
+                return self.risk(sums / lengths.detach().clamp(min=1), weights=lengths.detach())
+        except NoSamplesError:
+            return losses.sum()
+
+    def _check_rows(self, live: Tensor) -> None:
         risk = self.risk
         assert isinstance(risk, RiskLoss)
-        size = len(labels) * (world_size() if risk.sync_dist else 1)
         # Any measure of one sequence is its mean.
-        tail = 1 if isinstance(risk, MeanLoss) else getattr(risk, "tail", 0.5)
+        tail = risk._tail_if_free() or 0.5
+        if self.causal and tail < 1 and self._checks_left and live.shape[1] > 1:
+            self._checks_left -= 1
+            # Packing leaves each first token without a label. Without padding there is one row.
+            lone_gap = (live[:, :-2] & ~live[:, 1:-1] & live[:, 2:]).any()
+            resumes = ((live[:, :-1] & ~live[:, 1:]).sum(1) > 1).any()
+            if lone_gap or (len(live) == 1 and resumes):
+                self._say_once(
+                    "The rows seem to be packed, and each counts as one sequence. Override "
+                    'Trainer.compute_loss to pass position_ids, or use over="tokens".'
+                )
+        size = len(live) * (world_size() if risk.sync_dist else 1)
         if tail * size < 1 - 1e-9 and getattr(risk, "memory", None) is None and not risk._warned:
             risk._warned = True
             warnings.warn(
@@ -115,12 +177,6 @@ class TrainerLoss(nn.Module):
                 ThinTailWarning,
                 stacklevel=2,
             )
-        losses = nn.functional.cross_entropy(logits, labels.flatten(), reduction="none")
-        lengths = (labels != _IGNORED).sum(1)
-        try:
-            return risk(losses.view_as(labels).sum(1) / lengths.clamp(min=1), weights=lengths)
-        except NoSamplesError:
-            return losses.sum()
 
     def _aligned(self, outputs: Any, labels: Tensor | None) -> tuple[Tensor, Tensor]:
         """A row of logits for each position, and the labels that they predict."""
@@ -139,6 +195,10 @@ class TrainerLoss(nn.Module):
             )
         if logits.ndim == 2 and labels.shape[1:] == (1,):
             labels = labels[:, 0]
+        if self.causal and logits.ndim == 3 and labels.ndim == 2:
+            # Prompt tuning puts virtual tokens, which have no labels, before each row.
+            prompt = max(logits.shape[1] - labels.shape[1], 0)
+            labels = nn.functional.pad(labels, (prompt, 0), value=_IGNORED)
         if logits.shape[:-1] != labels.shape:
             seq2seq = "Seq2Seq" in type(outputs).__name__
             hint = "; the batches need decoder_input_ids" if seq2seq else ""

@@ -77,6 +77,56 @@ def test_weights_are_remembered(device):
     assert not value_and_gradients(loss, torch.full((6,), 4.0, device=device))[1].any()
 
 
+@pytest.mark.parametrize("make", [CVaRLoss, partial(CVaRLoss, maximize=True), LOSSES["spectral"]])
+def test_unequal_weights_count_across_batches(make, device):
+    """Each pair in turn is the batch, and the others are the memory."""
+    make = partial(make, 0.3) if make is not LOSSES["spectral"] else make
+    samples, weights = torch.randn(8, device=device).double(), torch.rand(8, device=device) ** 3
+    value, gradient = value_and_gradients(make(), samples, weights=weights)
+    values = []
+    for pair in torch.arange(8).split(2):
+        others = torch.tensor([each for each in range(8) if each not in pair])
+        loss = filled(make(memory=8), samples[others], weights=weights[others])
+        found = value_and_gradients(loss, samples[pair], weights=weights[pair])
+        assert_close(found[1] / 4, gradient[pair])
+        values.append(found[0])
+    assert_close(sum(values) / 4, value)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("mixed", [False, True])
+def test_a_wild_earlier_sample_counts_only_by_its_rank(weighted, sign, mixed, device):
+    earlier, samples = torch.randn(2, 20, device=device)
+    options = {"weights": torch.rand_like(samples)} if weighted else {}
+
+    def after(first):
+        distortion = RF.MeanCVaRDistortion(0.2, 0.5) if mixed else RF.CVaRDistortion(0.2)
+        loss, earlier[0] = SpectralRiskLoss(distortion, memory=50), sign * first
+        return value_and_gradients(filled(loss, earlier), samples, **options)
+
+    assert_close(after(1e18), after(10))
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+def test_a_learnt_tail_has_a_gradient_of_the_same_size_for_any_batch(mixed):
+    samples = torch.special.ndtri((torch.arange(1000) + 0.5) / 1000)
+
+    def slope(*batches, **options):
+        tail = torch.tensor(0.2005, requires_grad=True)
+        distortion = RF.MeanCVaRDistortion(tail, 0.5) if mixed else RF.CVaRDistortion(tail)
+        loss = SpectralRiskLoss(distortion, **options)
+        return torch.autograd.grad([loss(batch) for batch in batches][-1], tail)[0].item()
+
+    batches = samples[torch.arange(1000) % 11 != 5], samples[5::11]
+    assert slope(*batches, memory=1000) == pytest.approx(slope(samples), rel=0.05)
+
+
+def test_several_tails_are_refused():
+    with pytest.raises(ValueError, match="with memory, tail"):
+        CVaRLoss(torch.tensor([0.2, 0.5]), memory=50)(torch.randn(8))
+
+
 def test_the_whole_tail_is_the_batch_mean(device):
     loss = filled(CVaRLoss(1.0, memory=50), 1e6 * torch.randn(50, device=device))
     samples = torch.randn(8, device=device)

@@ -308,3 +308,11 @@ def test_a_change_to_the_original_criterion_warns_once(change):
     with pytest.warns(UserWarning, match="changed after RiskAverse copied"):
         forgotten(*inputs)
     forgotten(*inputs)
+
+
+def test_a_price_that_is_masked_as_padding_warns_once():
+    criterion = RiskAverse(lambda input, target: (target - input).relu(), CVaRLoss(0.5))
+    arguments = torch.zeros(3), torch.tensor([-100, 4, 2])
+    with pytest.warns(UserWarning, match="does not seem to be a cross-entropy") as caught:
+        assert criterion(*arguments) == criterion(*arguments) == 4
+    assert len(caught) == 1

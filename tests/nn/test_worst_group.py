@@ -71,7 +71,9 @@ def test_it_rests_outside_training_and_skips_a_diverged_batch(device):
     assert value.isnan()
     assert not gradient.any()
     loss.advantages(losses, groups)
-    assert_close(loss.bfloat16().state_dict(), before)
+    after = loss.bfloat16().state_dict()
+    assert_close(after.pop("moments.history").sum(0), before.pop("moments.history").sum(0))
+    assert_close(after, before)
 
 
 def test_the_likelihood_ratio_gradient_is_unbiased():

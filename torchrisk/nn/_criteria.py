@@ -3,6 +3,7 @@
 import copy
 import functools
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchrisk._device import at_least_float32
+from torchrisk._device import at_least_float32, is_eager, to_float64
+from torchrisk.nn._watch import Watch
 
 Criterion = Callable[..., Any]
 
@@ -66,6 +68,9 @@ def _is(kind: Any, modules: tuple[str, ...], functions: tuple[str, ...] = ()) ->
 
 class Reader:
     """What is known of a criterion before it is called. It keeps no reference to it."""
+
+    _padding: Watch | None = None
+    _warned = False
 
     def __init__(self, criterion: Criterion) -> None:
         is_module = isinstance(criterion, nn.Module)
@@ -145,8 +150,26 @@ class Reader:
         if labels.dtype == torch.long and not self.is_torchs:
             # Somewhere inside, a cross-entropy may have skipped torch's usual padding.
             padded = (labels == _PADDING) & (losses == 0)
+            self._warn_if_not_classes(padded, labels, scores)
             return Elements(losses, ~padded, None, labels if is_class else None, classes)
         return Elements(losses, None, None, labels if is_class else None, classes)
+
+    def _warn_if_not_classes(self, padded: Tensor, labels: Tensor, scores: Any) -> None:
+        """A cross-entropy has several scores for each label, and the label is one of them."""
+        if self._warned or not isinstance(scores, Tensor) or not is_eager(padded):
+            return
+        classes = scores.numel() // max(labels.numel(), 1)
+        other = ((labels < 0) | (labels >= classes) | (classes < 2)) > padded
+        self._padding = self._padding or Watch(1)
+        seen = self._padding.add((padded.any() & other.any()).float())
+        if seen is not None and seen[0]:
+            self._warned = True
+            warnings.warn(
+                f"A target of {_PADDING} whose loss is 0 is masked as padding, but {self.name} "
+                "does not seem to be a cross-entropy. If that is a real value, give the targets "
+                "in floating point, and any mask as weights=.",
+                stacklevel=2,
+            )
 
     def _classes(self, criterion: Criterion, scores: Any) -> int | None:
         if self._is_softmax and self.is_torchs:
@@ -158,18 +181,19 @@ class Reader:
     @torch.no_grad()
     def check(self, own_mean: Any, elements: Elements) -> None:
         """Refuse a criterion whose own mean is no mean of the losses that it gave."""
-        losses, weights = elements.losses.double(), elements.weights
+        losses = to_float64(elements.losses)
+        weights = None if elements.weights is None else to_float64(elements.weights)
         terms = losses if weights is None else losses * weights
         total, size = terms.sum(), terms.abs().sum()
         counts: list[Any] = [losses.numel()]
         if weights is not None:
             counts += [weights.count_nonzero(), weights.sum()]
         if elements.divisors is not None:
-            counts.append(elements.divisors.sum())
+            counts.append(to_float64(elements.divisors).sum())
         if not isinstance(own_mean, Tensor) or own_mean.numel() != 1:
             return
         tolerance = max(1e-3, 4 * torch.finfo(own_mean.dtype).eps) * size
-        if all((own_mean.double() * count - total).abs() > tolerance for count in counts):
+        if all((to_float64(own_mean) * count - total).abs() > tolerance for count in counts):
             raise ValueError(
                 f"criterion must be the mean of its unreduced losses, but {self.name} gives "
                 f"{own_mean.item():g} where they average {total.item() / counts[0]:g}. It masks "

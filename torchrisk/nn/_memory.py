@@ -1,18 +1,22 @@
 """Ranks a small batch among the samples that came before it."""
 
 import math
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchrisk._checks import check_count
-from torchrisk._device import on_host, wide_dtype, without_narrowing
+from torchrisk._device import on_host, wide_dtype
+from torchrisk._running import Stateful
+from torchrisk.functional import _tail
 from torchrisk.functional._batch import Batch, Dim, make_batch, weighted_sum
-from torchrisk.functional._distortions import Distortion
+from torchrisk.functional._distortions import CVaRDistortion, Distortion
+from torchrisk.functional._parameters import Number, wide_beside
 from torchrisk.functional._ranking import Ranking, rank
 from torchrisk.nn._base import RiskLoss, refuse_recomputation
+
+_ROUNDING = 1e-11
 
 
 def ample_memory(tail: float) -> int:
@@ -20,7 +24,7 @@ def ample_memory(tail: float) -> int:
     return 1000 * math.ceil(0.02 / tail)
 
 
-class Memory(nn.Module):
+class Memory(Stateful):
     """The latest unmasked samples, newest first.
 
     Attributes:
@@ -35,31 +39,26 @@ class Memory(nn.Module):
         wide = wide_dtype(torch.get_default_device())
         self.register_buffer("samples", torch.zeros(3, size, dtype=wide))
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        return super()._apply(without_narrowing(fn), recurse)
-
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # A checkpoint from a loss that had no memory starts this one empty.
         state_dict.setdefault(prefix + "samples", torch.zeros_like(self.samples))
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
-    def follow(self, device: torch.device) -> None:
-        """Move to the samples, since a criterion is seldom moved with its model."""
-        if self.samples.device != device:
-            self.to(device)
-
     def around(self, batch: Batch) -> Batch:
         """The batch, followed by as many earlier samples as there is room for."""
-        losses, weights, log_ratio = self.samples
-        weights = weights * (
-            torch.arange(self.size, device=losses.device) + batch.count < self.size
-        )
-        own = torch.ones_like(batch.samples) if batch.weights is None else batch.weights
+        if batch.weights is None:
+            losses, weights, log_ratio = self.samples[:, : self.size - len(batch.samples)]
+            own = weights.new_ones(len(batch.samples))
+        else:
+            losses, weights, log_ratio = self.samples
+            places = torch.arange(self.size, device=losses.device)
+            weights = weights * (places + batch.count < self.size)
+            own = batch.weights.to(weights.dtype)
         ratios = None if batch.log_ratio is None else torch.cat([batch.log_ratio, log_ratio])
         if ratios is None:
             weights = weights * log_ratio.exp()
-        weights = torch.cat([own.to(weights.dtype), weights])
-        return make_batch("samples", torch.cat([batch.samples, losses]), weights, ratios)
+        samples = torch.cat([batch.samples, losses])
+        return make_batch("samples", samples, torch.cat([own, weights]), ratios)
 
     @torch.no_grad()
     def add(self, batch: Batch) -> None:
@@ -73,20 +72,43 @@ class Memory(nn.Module):
         if live is None:
             columns = [column[-self.size :] for column in columns]
         elif on_host(live):
-            latest = live.nonzero()[-self.size :, 0]
+            latest, live = live.nonzero()[-self.size :, 0], None
             columns = [column[latest] for column in columns]
-        new = torch.stack([column.to(self.samples.dtype) for column in columns]).flip(1)
-        sound = (new[:2].isfinite().all(0) & (new[1] > 0) & (new[2] < math.inf)) | (new[1] == 0)
-        keep = torch.cat([(new[1] > 0) & sound.all(), self.samples[1] > 0])
-        # Whatever is not kept goes to one spare place, so that no shape depends on the data.
-        places = (keep.cumsum(0) - 1).masked_fill(~keep, self.size).clamp(max=self.size)
-        packed = self.samples.new_zeros(3, self.size + 1)
-        packed.index_copy_(1, places, torch.cat([new, self.samples], 1))
-        self.samples.copy_(packed[:, :-1])
+        new = torch.stack(columns).to(self.samples.dtype).flip(1)
+        if live is not None:
+            new = new.masked_fill(new[1] == 0, 0)
+            new[1].masked_fill_(new[1] < 0, math.nan)
+        sound = ((new[0].abs() + new[1]).maximum(new[2]) < math.inf).all()
+        joined = torch.cat([new, self.samples], 1)
+        if live is not None:
+            # Masked samples go to the end, so that no shape depends on the data.
+            joined = joined[:, (joined[1] == 0).byte().argsort(stable=True)]
+        torch.where(sound, joined[:, : self.size], self.samples, out=self.samples)
 
 
-def _first_order_change(ranking: Ranking, weights: Tensor, own: Tensor) -> Tensor:
-    """How the risk changes, to first order, when each rank's mass is multiplied by `own`."""
+def _amplified(tensor: Tensor, factor: Tensor) -> Tensor:
+    """The same values, with their gradient multiplied."""
+    if not tensor.is_floating_point():
+        return tensor
+    return tensor + (tensor - tensor.detach()).nan_to_num() * (factor - 1).to(tensor.dtype)
+
+
+def _cvar_among(own: Batch, pool: Batch, tail: Number, factor: Tensor) -> Tensor:
+    """VaR + mean((loss - VaR)+) / tail, with the pool's VaR and the batch's losses."""
+    mass, size, ends = pool.probabilities(), len(own.samples), wide_beside(tail, pool)
+    level = _tail.threshold(pool, tail)
+    with torch.no_grad():
+        beyond, tied = pool.samples > level, pool.samples == level
+        part = (ends - (mass * beyond).sum()) / (mass * tied).sum()
+        inside = torch.where(tied[:size], part, beyond[:size])
+    level = level.nan_to_num(math.nan)  # An infinite sample then has an infinite excess.
+    losses = own.samples if own.live is None else own.samples.masked_fill(~own.live, 0)
+    excess = (losses - level).masked_fill_(pool.samples[:size] < level, 0)
+    return (level + (excess * (inside * mass[:size])).sum() * (factor / ends)).squeeze()
+
+
+def _first_order_value(ranking: Ranking, weights: Tensor, own: Tensor) -> Tensor:
+    """The risk, to first order, when each rank's mass is multiplied by `own`."""
     values = ranking.values
     if ranking.mass is None:
         mass = torch.full_like(values, 1 / len(values))
@@ -100,18 +122,25 @@ def _first_order_change(ranking: Ranking, weights: Tensor, own: Tensor) -> Tenso
         places = torch.arange(len(values), device=values.device).masked_fill(masked, 0)
         slopes = (weights / mass.masked_fill(masked, 1))[places.cummax(0).values]
     moved = (mass * (own - 1)).cumsum(0)
-    return weighted_sum(-values.diff(), (slopes * moved)[:-1])
+    # What a heavy batch adds to the total is taken from the median, which no wild value moves.
+    moved = moved - moved[-1] * (mass.cumsum(0) >= mass.sum() / 2)
+    weights = weights + nn.functional.pad(slopes * moved, (1, 0)).diff()
+    # An earlier sample's weight often cancels, and its rounding must not multiply a wild value.
+    return weighted_sum(values, weights.masked_fill(weights.abs() < _ROUNDING, 0))
 
 
 class RankedLoss(RiskLoss):
     """A rank-weighted mean, which can take its ranks from a memory of earlier samples.
 
     The batch and the memory are ranked together, and the batch's gradient is divided by its share
-    of them. A sample's weight then depends on it only through its place among the others, and the
-    gradient is unbiased for the risk of `memory` samples, whatever the batch size.
+    of their number. A sample's part then depends on it only through its own weight and its place
+    among the others, and the gradient is unbiased for the risk of `memory` samples, whatever the
+    batch size.
     """
 
     memory: int | None = None
+    # For a caller that multiplies the result by the batch's total weight itself.
+    _divides_by_own_weight = False
 
     def __init__(
         self, *, memory: int | None, maximize: bool, dim: Dim, keepdim: bool, sync_dist: bool
@@ -149,6 +178,10 @@ class RankedLoss(RiskLoss):
         if not remembering:
             return super()._reduce(batch, log_prob, weights)
 
+        if batch.samples.ndim > 1:
+            raise ValueError(
+                "with memory, tail and a distortion's parameters must be single numbers"
+            )
         if self._is_learning():
             refuse_recomputation(f"{type(self).__name__} with memory")
         self.recent.follow(batch.samples.device)
@@ -167,26 +200,32 @@ class RankedLoss(RiskLoss):
         if fills_memory:
             risk = super()._reduce(batch, log_prob, weights)
         else:
-            risk = self._among(self.recent.around(losses), len(batch.samples), log_prob)
+            risk = self._among(losses, log_prob)
         if self._is_learning() and not torch._C._are_functorch_transforms_active():
             self.recent.add(losses)
         return risk.to(batch.samples.dtype)
 
-    def _among(self, pool: Batch, size: int, log_prob: Tensor | None) -> Tensor:
-        """The risk of the first `size` samples of the pool, at the ranks that they have in it."""
+    def _among(self, own: Batch, log_prob: Tensor | None) -> Tensor:
+        """The batch's risk, at the ranks that its samples have among the earlier ones."""
+        pool, size, distortion = self.recent.around(own), len(own.samples), self._distortion()
         assert pool.weights is not None
-        ranking = rank(pool)
-        weights = ranking.share_ties(ranking.weights(self._distortion()))
-        risk = weighted_sum(ranking.values, weights)
+        whole, part = pool.count[0].to(pool.samples.dtype), own.count[0]
+        if self._divides_by_own_weight:
+            whole, part = pool.weights.detach().sum(), pool.weights.detach()[:size].sum()
+        factor = (whole / part).nan_to_num(1, 1)
+        if type(distortion) is CVaRDistortion:
+            risk = _cvar_among(own, pool, distortion.tail, factor)
+        else:
+            inputs = (pool.samples, pool.weights, pool.log_ratio)
+            samples, *rest = (None if each is None else _amplified(each, factor) for each in inputs)
+            assert samples is not None
+            ranking = rank(Batch(samples, rest[0], rest[1], pool.rounding))
+            weights = ranking.share_ties(ranking.weights(distortion))
+            risk = weighted_sum(ranking.values, weights)
+            with torch.no_grad():
+                value = _first_order_value(ranking, weights, (ranking.order < size) * factor)
+            risk = torch.where(risk.isfinite(), value + (risk - risk.detach()), risk)
         if log_prob is not None:
-            log_prob = nn.functional.pad(log_prob, (0, self.recent.size))
+            log_prob = nn.functional.pad(log_prob * factor, (0, len(pool.samples) - size))
             risk = self._with_score(risk, pool.detach(), log_prob)
-        with torch.no_grad():
-            given = pool.weights.to(risk.dtype)
-            share = given[:size].sum() / given.sum()
-            empty = ~(share > 0)
-            share = share.masked_fill(empty, 1)
-            # The value is the batch's own too: for CVaR, VaR + mean((loss - VaR)+) / tail.
-            change = _first_order_change(ranking, weights, (ranking.order < size) / share)
-        change = change + (risk - risk.detach()) * (1 / share - 1)
-        return (risk + torch.where(risk.isfinite(), change, 0)).masked_fill(empty, math.nan)
+        return risk if own.weights is None else risk.masked_fill(part == 0, math.nan)

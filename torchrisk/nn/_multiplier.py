@@ -14,7 +14,7 @@ _WINDOW, _SMOOTHING, _PATIENCE = 50, 0.1, 1000
 # Violations, in units: the least that shows, tolerable, near the limit, gross, and not believed.
 _LEAST, _TOLERANCE, _NEAR, _GROSS, _WILD = 0.01, 0.05, 0.1, 0.25, 1000.0
 # The probe's growth in a step, and its range. The top is lower for an objective that never varied.
-_GROWTH, _LEAST_PROBE, _MOST_PROBE, _MOST_BLIND_PROBE = 0.1, 1e-9, 1e12, 100.0
+_GROWTH, _LEAST_PROBE, _MOST_PROBE, _MOST_BLIND_PROBE = 0.07, 1e-9, 1e12, 100.0
 
 Exchange = nn.Module  # Pickles of format 2 hold one, which `RiskConstraint` drops.
 
@@ -153,7 +153,7 @@ class Multiplier(Stateful):
         latest, before = self.moments.history[:2, 1, 2]
         jump = ((latest - before) / spread).nan_to_num()
         growth = torch.addcmul(stalled, jump, jump, value=-1).clamp(min=-2)
-        growth = torch.where(state.recent > noise, growth, -1)
+        growth = torch.where(state.recent > noise, growth, -2)
         probe = torch.addcmul(state.probe, state.probe, growth, value=_GROWTH)
         probe = probe.add(worth, alpha=_GROWTH / 100).clamp(_LEAST_PROBE, _MOST_PROBE)
         probe = torch.where(constant, probe.clamp(max=_MOST_BLIND_PROBE), probe)

@@ -1,27 +1,29 @@
 """The loss of the worst group: distributionally robust optimisation over known groups."""
 
 import math
-from collections.abc import Callable
-from typing import Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchrisk._checks import check_count, check_number, check_type
-from torchrisk._device import at_least_float32, wide_dtype, without_narrowing
+from torchrisk._device import at_least_float32, wide_dtype
 from torchrisk._distributed import sum_over_processes
+from torchrisk._running import RunningMoments, Stateful
 from torchrisk.functional._batch import check_inputs
 from torchrisk.functional._groups import by_group, totals, worst_mean
 from torchrisk.nn._base import refuse_recomputation
 
-_SMOOTHING = 0.02
+_WINDOW = 50
 # A group that has been away this many times longer than usual is taken to have left.
 _GONE_AFTER = 20
 # No log-weight falls further than this below the largest, so that a group can come back.
 _FLOOR = 8.0
+# A batch whose standard deviation is this many times the usual one moves no weight.
+_WILD = 100.0
 
 
-class WorstGroupLoss(nn.Module):
+class WorstGroupLoss(Stateful):
     """Minimises the mean loss of whichever group is worst (Sagawa et al.).
 
     It keeps a weight for each group. Each training call takes one step on them, as batch
@@ -31,6 +33,7 @@ class WorstGroupLoss(nn.Module):
 
     So the step does not depend on the unit or the origin of the losses. A group that is absent
     from a batch keeps its last mean, and its gradient is scaled up in the batches that have it.
+    A wild batch counts in its own value, and moves neither the weights nor the sd.
     In evaluation mode and under `no_grad` the weights rest, and the value is the batch's worst
     group mean.
 
@@ -52,7 +55,6 @@ class WorstGroupLoss(nn.Module):
     appearances: Tensor
     interval: Tensor
     idle: Tensor
-    variance: Tensor
 
     def __init__(
         self,
@@ -71,16 +73,13 @@ class WorstGroupLoss(nn.Module):
         wide = wide_dtype(torch.get_default_device())
         for name in ("log_weights", "means", "appearances", "interval", "idle"):
             self.register_buffer(name, torch.zeros(self.num_groups, dtype=wide))
-        # Not a scalar, since torch.compile drops writes to a double-precision one.
-        self.register_buffer("variance", torch.zeros(1, dtype=wide))
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        return super()._apply(without_narrowing(fn), recurse)
+        self.moments = RunningMoments(window=_WINDOW)
 
     @property
     def group_weights(self) -> Tensor:
         """The weight of each group. They sum to 1 over the groups that training has met."""
-        return _shares(self.log_weights, _active(self.appearances, self.interval, self.idle))
+        active = _active(self.appearances > 0, self.interval, self.idle)
+        return self.log_weights.masked_fill(~active & active.any(), -math.inf).softmax(0)
 
     def forward(
         self,
@@ -135,63 +134,56 @@ class WorstGroupLoss(nn.Module):
         check_inputs("losses", losses, log_prob=log_prob)
         values, mass, groups = by_group("losses", losses, groups, weights, self.num_groups)
         values = -values if self.maximize else values
-        if self.means.device != values.device:
-            self.to(values.device)  # A criterion is seldom moved with its model.
+        self.follow(values.device)
+        syncs = steps if self.sync_dist is None else self.sync_dist
+        pool = sum_over_processes if syncs else lambda local: local
 
-        def pooled(*terms: Tensor) -> Tensor:
-            local = totals(torch.stack(terms), groups, self.num_groups)
-            syncs = steps if self.sync_dist is None else self.sync_dist
-            return sum_over_processes(local) if syncs else local
-
-        squares = (values.detach() - self.means[groups]).square()
-        sizes, sums, squares = pooled(mass, mass * values, mass * squares)
-        absent = sizes == 0
-        means = sums / sizes.masked_fill(absent, 1)
+        sizes, sums = pool(totals(torch.stack([mass, mass * values]), groups, self.num_groups))
+        present = sizes != 0
+        means = sums / (sizes + ~present)
+        deviations = values.detach() - means.detach()[groups]
         if log_prob is not None:
             # The baseline is the mean of the group's other samples.
             others = sizes[groups] - mass
-            advantage = mass * (values - means[groups]) / others.masked_fill(others <= 0, math.inf)
+            advantage = mass * deviations / others.masked_fill(others <= 0, math.inf)
             log_prob = log_prob.flatten().masked_fill(mass == 0, 0)
-            term = pooled(advantage.detach().nan_to_num() * (log_prob - log_prob.detach()))[0]
-            means = means + term
+            score = advantage.detach().nan_to_num() * (log_prob - log_prob.detach())
+            means = means + pool(totals(score, groups, self.num_groups))
         dtype = at_least_float32(losses).dtype
         if not steps:
-            return worst_mean(means, (~absent).to(means.dtype)).to(dtype)
+            return worst_mean(means, present.to(means.dtype)).to(dtype)
 
+        within = pool((mass.detach() * deviations).dot(deviations)) / sizes.detach().sum()
         keeps = keeps and not torch._C._are_functorch_transforms_active()
-        shares, latest, interval = self._step(means.detach(), sizes, squares, keeps)
-        change = (means - means.detach()).masked_fill(absent | ~means.isfinite(), 0)
-        risk = (shares * (latest + interval * change)).sum()
-        return risk.masked_fill(absent.all(), math.nan).to(dtype)
+        shares, latest, interval = self._step(means.detach(), present, within, keeps)
+        risk = shares.dot(torch.addcmul(latest, interval, (means - means.detach()).nan_to_num()))
+        return (risk if weights is None else risk.masked_fill(~present.any(), math.nan)).to(dtype)
 
     @torch.no_grad()
     def _step(
-        self, means: Tensor, sizes: Tensor, squares: Tensor, keeps: bool
+        self, means: Tensor, present: Tensor, within: Tensor, keeps: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The groups' new weights, their latest means, and the usual calls between appearances."""
-        present = sizes != 0
         latest = torch.where(present, means, self.means)
-        appearances = self.appearances + present
-        rate = (present / appearances.clamp(min=1)).maximum(present * _SMOOTHING)
-        interval = self.interval.lerp(self.idle + 1, rate)
+        appearances, wait = self.appearances + present, self.idle + 1
+        interval = self.interval.lerp(wait, present / appearances.clamp(1, _WINDOW))
         # A group's wait counts from its first appearance, since it may have joined late.
-        idle = (self.idle + 1).masked_fill(present | (appearances == 0), 0)
-        active = _active(appearances, interval, idle)
+        seen = appearances > 0
+        idle = wait * (seen > present)
+        active = _active(seen, interval, idle)
 
-        finite = latest.isfinite().all()
-        level = latest.masked_fill(~finite, 0)
-        excess = level - (_shares(self.log_weights, active) * level).sum()
-        # `squares` are about the groups' previous means, and are moved to the weighted mean.
-        within = (squares - sizes * (level - self.means).square()).clamp(min=0)
-        spread = within.sum() / sizes.sum() + excess.square().mul(active).sum() / active.sum()
-        variance = self.variance.lerp(spread, (1 / appearances.amax()).clamp(min=_SMOOTHING))
-        step = (excess / variance.sqrt()).nan_to_num(0, 0, 0)
-        log_weights = self.log_weights + self.step_size * step * active
-        log_weights = log_weights - log_weights.masked_fill(~active, -math.inf).amax()
-        log_weights = log_weights.clamp(min=-_FLOOR).masked_fill(~active, 0)
+        before = self.log_weights.exp() * active
+        excess = torch.addcdiv(latest, before.dot(latest), before.sum(), value=-1) * active
+        variance = torch.addcdiv(within, excess.dot(excess), active.sum())
+        zero = variance - variance  # NaN if the batch is not finite, which leaves it out.
+        scale = self.moments.add(zero + 1, zero, variance, keep=keeps)[1]
 
-        sound = finite & variance.isfinite()
-        shares = _shares(torch.where(sound, log_weights, self.log_weights), active)
+        sound = variance.sqrt() <= _WILD * scale
+        step = (excess / scale * sound).nan_to_num()
+        log_weights = torch.where(
+            active, self.log_weights.add(step, alpha=self.step_size), -math.inf
+        )
+        log_weights = (log_weights - log_weights.amax()).clamp(min=-_FLOOR).nan_to_num() * active
         if keeps:
             for state, value in (
                 (self.log_weights, log_weights),
@@ -199,20 +191,33 @@ class WorstGroupLoss(nn.Module):
                 (self.appearances, appearances),
                 (self.interval, interval),
                 (self.idle, idle),
-                (self.variance, variance),
             ):
-                state.copy_(torch.where(sound, value, state))
-        return shares, latest, interval
+                torch.where(sound, value, state, out=state)
+        return nn.functional.normalize(log_weights.exp() * active, p=1, dim=0), latest, interval
+
+    def _migrate(self, state: dict[str, Any], prefix: str) -> RunningMoments:
+        """Format 2 kept a running variance, which becomes that of the updates in the window."""
+        variance, moments = state.pop(prefix + "variance")[0], RunningMoments(window=_WINDOW)
+        moments.to(variance.device).fill(torch.zeros_like(variance), variance.sqrt())
+        moments.history[int(state[prefix + "appearances"].max()) :] = 0
+        return moments
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if prefix + "variance" in state_dict:
+            moments = self._migrate(state_dict, prefix)
+            state_dict.update(moments.state_dict(prefix=prefix + "moments."))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "variance" in self._buffers:
+            self.moments = self._migrate(self._buffers, "")
 
     def extra_repr(self) -> str:
         shown = f"num_groups={self.num_groups}, step_size={self.step_size}"
         return shown + ", maximize=True" * self.maximize
 
 
-def _active(appearances: Tensor, interval: Tensor, idle: Tensor) -> Tensor:
+def _active(seen: Tensor, interval: Tensor, idle: Tensor) -> Tensor:
     # Until a group has come back a few times, its usual interval is not known.
-    return (appearances > 0) & (idle <= _GONE_AFTER * interval + 1 / _SMOOTHING)
-
-
-def _shares(log_weights: Tensor, active: Tensor) -> Tensor:
-    return log_weights.masked_fill(~active & active.any(), -math.inf).softmax(0)
+    return seen & (idle.sub(interval, alpha=_GONE_AFTER) <= _WINDOW)

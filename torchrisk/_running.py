@@ -77,7 +77,7 @@ class RunningMoments(Stateful):
 
     @property
     def count(self) -> Tensor:
-        """How many values they rest on. From 3 on, a first value that was wild is not among them."""
+        """How many values they rest on. From 3 on, a wild first value is not among them."""
         return self.estimate[2]
 
     @torch.no_grad()

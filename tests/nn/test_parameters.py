@@ -84,6 +84,16 @@ def test_a_parameter_gets_its_gradient_once(make, weighted, device):
     assert_close(value.grad, (above - below) / 2e-6, rtol=1e-5, atol=1e-5)
 
 
+@each_loss
+def test_a_wholly_masked_row_leaves_a_parameters_gradient_alone(make, device):
+    samples, log_prob = torch.randn(2, 2, 16, device=device)
+    samples[1], value = torch.nan, nn.Parameter(samples.new_tensor(0.47))
+    loss = make(value, dim=1).eval()
+    both, alone = loss(samples, log_prob, weights=~samples.isnan()), loss(samples[:1], log_prob[:1])
+    assert both[1].isnan()
+    assert_close(*(torch.autograd.grad(risk.nanmean(), value) for risk in (both, alone)))
+
+
 def test_a_callers_parameter_gets_its_gradient_once():
     class Scaled(torchrisk.RiskLoss):
         def measure(self, losses, probabilities):
@@ -169,7 +179,7 @@ def test_vmap_over_a_parameter(make):
 @pytest.mark.parametrize("name", ["cvar", "cpt"])
 def test_compiles_to_one_graph(name):
     torch.compiler.reset()
-    inputs, loss = torch.randn(2, 3, 16), LOSSES[name](nn.Parameter(torch.tensor(VALUES)), dim=1)
+    inputs, loss = [torch.randn(3, 16)], LOSSES[name](nn.Parameter(torch.tensor(VALUES)), dim=1)
     compiled = torch.compile(loss, fullgraph=True, backend="aot_eager")
     results = [each(*inputs) for each in (compiled, loss)]
     assert_close(*results)

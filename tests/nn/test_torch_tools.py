@@ -38,7 +38,9 @@ def test_compiles_to_one_graph(make, weighted):
 def test_compiles_for_changing_batch_sizes(name):
     compiled = torch.compile(LOSSES[name](), fullgraph=True, backend="aot_eager")
     for size in (25, 40, 41):
-        samples, log_prob = torch.randn(2, size)
+        samples, log_prob = map(torch.clone, torch.randn(2, size))
+        for tensor in (samples, log_prob):
+            torch._dynamo.maybe_mark_dynamic(tensor, 0)
         assert_close(compiled(samples, log_prob), LOSSES[name]()(samples, log_prob))
 
 

@@ -1,5 +1,9 @@
 """The public risk measures. Each checks its arguments, forms a batch and reduces it."""
 
+import math
+from collections.abc import Callable
+from typing import Any
+
 from torch import Tensor
 
 from torchrisk.functional import _exponential, _preferences, _tail
@@ -14,20 +18,27 @@ from torchrisk.functional._parameters import (
     parameters_of,
 )
 from torchrisk.functional._preferences import CPTPreferences
-from torchrisk.functional._ranking import rank
+from torchrisk.functional._ranking import spectral
 
 
-def _batch(
-    samples: Tensor,
+def _measure(
+    risk: Callable[[Batch, Any], Tensor],
+    setting: Any,
     parameters: Parameters,
+    samples: Tensor,
     weights: Tensor | None,
     log_ratio: Tensor | None,
     dim: Dim,
     keepdim: bool,
     name: str = "losses",
-) -> Batch:
+) -> Tensor:
+    """`risk(batch, setting)` in the caller's shape, where `parameters` are those in `setting`."""
     batch = make_batch(name, samples, weights, log_ratio, dim)
-    return broadcast(batch, parameters, kept_shape(samples, dim) if keepdim else None)
+    batch, void = broadcast(batch, parameters, kept_shape(samples, dim) if keepdim else None)
+    result = risk(batch, setting)
+    if void is not None:
+        result = result.masked_fill(void, math.nan)
+    return restore_dims(result, samples, dim, keepdim)
 
 
 def cvar(
@@ -65,8 +76,8 @@ def cvar(
         tensor([2.0000, 3.5000, 4.0000])
     """
     tail = TAIL.check(tail)
-    batch = _batch(losses, [(TAIL, tail)], weights, log_ratio, dim, keepdim)
-    return restore_dims(_tail.cvar(batch, tail), losses, dim, keepdim)
+    inputs = losses, weights, log_ratio, dim, keepdim
+    return _measure(_tail.cvar, tail, [(TAIL, tail)], *inputs)
 
 
 def value_at_risk(
@@ -89,8 +100,8 @@ def value_at_risk(
         tensor(9.)
     """
     tail = TAIL.check(tail)
-    batch = _batch(losses, [(TAIL, tail)], weights, log_ratio, dim, keepdim)
-    return restore_dims(_tail.value_at_risk(batch, tail), losses, dim, keepdim)
+    inputs = losses, weights, log_ratio, dim, keepdim
+    return _measure(_tail.value_at_risk, tail, [(TAIL, tail)], *inputs)
 
 
 def spectral_risk(
@@ -114,8 +125,8 @@ def spectral_risk(
         tensor(4.)
     """
     check_distortion("distortion", distortion)
-    ranking = rank(_batch(losses, parameters_of(distortion), weights, log_ratio, dim, keepdim))
-    return restore_dims(ranking.total(ranking.weights(distortion)), losses, dim, keepdim)
+    inputs = losses, weights, log_ratio, dim, keepdim
+    return _measure(spectral, distortion, parameters_of(distortion), *inputs)
 
 
 def cpt_value(
@@ -140,10 +151,8 @@ def cpt_value(
         tensor(-34.5743)
     """
     preferences = _preferences.resolve_preferences(preferences)
-    batch = _batch(
-        outcomes, parameters_of(preferences), weights, log_ratio, dim, keepdim, "outcomes"
-    )
-    return restore_dims(_preferences.cpt_value(batch, preferences), outcomes, dim, keepdim)
+    inputs = outcomes, weights, log_ratio, dim, keepdim, "outcomes"
+    return _measure(_preferences.cpt_value, preferences, parameters_of(preferences), *inputs)
 
 
 def entropic_risk(
@@ -165,8 +174,8 @@ def entropic_risk(
         tensor(102.0539)
     """
     aversion = AVERSION.check(aversion)
-    batch = _batch(losses, [(AVERSION, aversion)], weights, log_ratio, dim, keepdim)
-    return restore_dims(_exponential.entropic_risk(batch, aversion), losses, dim, keepdim)
+    inputs = losses, weights, log_ratio, dim, keepdim
+    return _measure(_exponential.entropic_risk, aversion, [(AVERSION, aversion)], *inputs)
 
 
 def evar(
@@ -190,5 +199,5 @@ def evar(
         tensor(4.)
     """
     tail = TAIL.check(tail)
-    batch = _batch(losses, [(TAIL, tail)], weights, log_ratio, dim, keepdim)
-    return restore_dims(_exponential.evar(batch, tail), losses, dim, keepdim)
+    inputs = losses, weights, log_ratio, dim, keepdim
+    return _measure(_exponential.evar, tail, [(TAIL, tail)], *inputs)

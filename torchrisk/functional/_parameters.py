@@ -115,8 +115,10 @@ def wide_beside(value: Number, batch: Batch) -> Number:
     return beside(value, batch.samples, wide_dtype(batch.samples.device))
 
 
-def broadcast(batch: Batch, parameters: Parameters, kept: Sequence[int] | None) -> Batch:
-    """The batch with a row for each element of the result.
+def broadcast(
+    batch: Batch, parameters: Parameters, kept: Sequence[int] | None
+) -> tuple[Batch, Tensor | None]:
+    """The batch with a row for each element of the result, and which of those must be NaN.
 
     Args:
         batch: The samples.
@@ -125,11 +127,16 @@ def broadcast(batch: Batch, parameters: Parameters, kept: Sequence[int] | None) 
     """
     tensors = [(allowed, value) for allowed, value in parameters if isinstance(value, Tensor)]
     if not tensors:
-        return batch
-    samples = batch.samples
+        return batch, None
+    samples, weights, size = batch.samples, batch.weights, batch.samples.shape[-1]
     shaped = any(value.ndim for _, value in tensors)
     shape = rows = tuple(samples.shape[:-1] if kept is None or not shaped else kept)
-    samples = samples.reshape(*rows, samples.shape[-1])
+    void = None
+    if weights is not None and weights.ndim > 1 and any(each.requires_grad for _, each in tensors):
+        # A row with no samples is NaN only afterwards, or its parameters' gradient would be too.
+        empty = batch.count == 0
+        samples, weights = samples.masked_fill(empty, 0), weights.masked_fill(empty, 1)
+        void = empty.reshape(rows)
     for allowed, value in tensors:
         if any(1 != a != b != 1 for a, b in zip(shape[::-1], value.shape[::-1], strict=False)):
             raise ValueError(
@@ -140,12 +147,11 @@ def broadcast(batch: Batch, parameters: Parameters, kept: Sequence[int] | None) 
         allowed.check(value)
         if not on_host(value):
             # Where reading values back would stall the device, bad ones give NaN instead.
-            sound = allowed.holds(value).to(samples.device).unsqueeze(-1)
-            samples = torch.where(sound, samples, math.nan)
+            wrong = ~allowed.holds(value).to(samples.device)
+            void = wrong if void is None else void | wrong
 
-    size = samples.shape[-1]
-    weights, log_ratio = (
-        None if tensor is None else tensor.reshape(*rows, size).expand(*shape, size)
-        for tensor in (batch.weights, batch.log_ratio)
-    )
-    return Batch(samples.expand(*shape, size), weights, log_ratio, batch.rounding)
+    def repeated(tensor: Tensor) -> Tensor:
+        return tensor.reshape(*rows, size).expand(*shape, size)
+
+    weights, log_ratio = (None if x is None else repeated(x) for x in (weights, batch.log_ratio))
+    return Batch(repeated(samples), weights, log_ratio, batch.rounding), void

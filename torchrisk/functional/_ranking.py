@@ -118,3 +118,8 @@ def rank(batch: Batch) -> Ranking:
 
     mass = batch.mass if mask is None else mask | (batch.count == 0)
     return Ranking(ranked(batch.values), None if mass is None else ranked(mass), order, size)
+
+
+def spectral(batch: Batch, distortion: Distortion) -> Tensor:
+    ranking = rank(batch)
+    return ranking.total(ranking.weights(distortion))

@@ -169,13 +169,16 @@ class RiskLoss(ParametricModule):
             log_ratio = None if log_ratio is None else log_ratio.detach()
 
         batch = make_batch("samples", values, weights, log_ratio, dim)
+        void = None
         if self._holds_tensors:
             kept = kept_shape(samples, self.dim) if self.keepdim else None
-            batch = broadcast(batch, parameters_of(self), kept)
+            batch, void = broadcast(batch, parameters_of(self), kept)
             if log_prob is not None and log_prob.shape != batch.samples.shape:
                 log_prob = log_prob if kept is None else log_prob.reshape(*kept, -1)
                 log_prob = log_prob.expand_as(batch.samples)
         risk = self._reduce(batch, log_prob, weights)
+        if void is not None:
+            risk = risk.masked_fill(void, math.nan)
         if self._collapse.concerns(samples) and self._is_learning() and self._can_collapse():
             self._collapse.observe(batch, risk, type(self).__name__)
         return restore_dims(risk, samples, self.dim, self.keepdim)

@@ -308,7 +308,7 @@ class SpectralRiskLoss(RankedLoss):
             warn_if_confidence_level(self, self._tail_if_free())
 
     def _declared_tail(self) -> Number | None:
-        return getattr(self.distortion, "tail", None)
+        return getattr(self.distortion, "tail", super()._declared_tail())
 
     def _distortion(self) -> Distortion:
         return self.distortion
@@ -386,9 +386,8 @@ class CPTLoss(RiskLoss):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # Nor were they saved, so an older state leaves them as they are.
         stem = prefix + "preferences."
-        if isinstance(self.preferences, Registered) and not any(
-            key.startswith(stem) for key in state_dict
-        ):
+        saved = any(key.startswith(stem) for key in state_dict)
+        if isinstance(self.preferences, Registered) and not saved:
             for name, part in self.preferences.named_children():
                 if not isinstance(part, Registered):
                     part.state_dict(destination=state_dict, prefix=f"{stem}{name}.")

@@ -1,6 +1,7 @@
 """Registers the tensors and modules in a risk, so that they move, are saved and learn."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Self
 
 from torch import Tensor, nn
@@ -16,8 +17,8 @@ class ParametricModule(nn.Module, Parametric):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._PARTS or any(name == allowed.name for allowed in self._RANGES):
-            for place in (vars(self), self._parameters, self._buffers, self._modules):
-                place.pop(name, None)
+            with suppress(AttributeError):
+                delattr(self, name)  # A module refuses a value of another kind than the last.
             value = Registered(value) if _needs_registering(value) else value
             if isinstance(value, (Tensor, nn.Module)):
                 self._holds_tensors = True

@@ -224,6 +224,15 @@ class RockafellarUryasevLoss(_TailLoss):
         super()._start_watches()
         self._lag = Watch(_LAG_STEPS)
 
+    def _follow(self, device: torch.device) -> None:
+        held = self.threshold
+        with torch.inference_mode(False):
+            self.to(device)
+        # On some devices a move makes a new parameter, but the optimizer holds the old one.
+        if self.threshold is not held:
+            torch.utils.swap_tensors(held, self.threshold)
+            self.threshold = held
+
     def _start_at_value_at_risk(self, batch: Batch) -> None:
         # A small batch has its worst loss as VaR, and the threshold would stick at a wild one.
         second = _tail.nth_worst_unmasked(batch, torch.full_like(batch.count, 2), self.tail)
@@ -239,8 +248,7 @@ class RockafellarUryasevLoss(_TailLoss):
 
     def _risk(self, batch: Batch) -> Tensor:
         if self.initialized.device != batch.samples.device:
-            with torch.inference_mode(False):
-                self.to(batch.samples.device)
+            self._follow(batch.samples.device)
         # Off the host the flag cannot be read, so the start is computed and masked on every call.
         pending = not (on_host(self.initialized) and self.initialized)
         if self.training and pending and not torch._C._are_functorch_transforms_active():

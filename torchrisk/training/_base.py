@@ -33,6 +33,7 @@ from torchrisk.training._evaluation import Outcome, evaluate_on_all_processes
 from torchrisk.training._state import Logged, Part, Snapshot
 
 _ITERATIONS_PER_EPOCH = 100
+_SHOWN = {"train/mean", "train/cvar"}
 _TEST_EPISODES = 1000
 _EVALUATED_IN_THE_TAIL, _EVALUATED_SHARE = 100, 0.2
 _VALIDATIONS_IN_A_BUDGET = 5
@@ -434,11 +435,24 @@ class EpisodicModule(LightningModule):
             logged.update(step=float(self._budget.steps), epoch=float(self.current_epoch))
             if stage == "train":
                 logged["train/env_steps"] = logged["step"]
+                return self._publish(logged)
         # The values are the same on every process already; saying so stops a warning.
         agree = stage != "train" and self.trainer.world_size > 1
         for name, value in logged.items():
-            shown = name in ("train/mean", "train/cvar")
+            shown = name in _SHOWN
             self.log(name, value, prog_bar=shown, batch_size=1, sync_dist=agree)
+
+    def _publish(self, logged: Logged) -> None:
+        """What `self.log` would do at every step, where it takes a fifth of an iteration."""
+        trainer: Any = self.trainer
+        numbers = {name: float(value) for name, value in logged.items()}
+        tensors = dict(zip(numbers, torch.tensor([*numbers.values()], device="cpu"), strict=True))
+        trainer.callback_metrics.update(tensors)
+        trainer.progress_bar_metrics.update(
+            {name: numbers[name] for name in _SHOWN & numbers.keys()}
+        )
+        if trainer._logger_connector.should_update_logs:
+            trainer._logger_connector.log_metrics(tensors)
 
     def _validation_size(self) -> int:
         """Episodes on each process."""

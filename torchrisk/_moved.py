@@ -29,6 +29,8 @@ _MOVED = {
     "torchrisk.policies._network": ["torchrisk.policies._inputs", "torchrisk.policies._encoders"],
     "torchrisk.rollout._episodes": ["torchrisk.episodes._records"],
     "torchrisk.rollout._tilts": ["torchrisk.episodes._tilts"],
+    "torchrisk.training._constrained_ppo": ["torchrisk.training._ppo._constrained"],
+    "torchrisk.training._critic": ["torchrisk.training._ppo._critic"],
 }
 
 

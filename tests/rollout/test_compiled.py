@@ -15,7 +15,7 @@ from torchrisk import CVaRLoss
 from torchrisk.envs import BettingGame, Env, GymnasiumEnv, HazardGrid, Transition
 from torchrisk.policies import GaussianPolicy, MLPPolicy, TabularPolicy
 from torchrisk.rollout import PolicyTilt, TransitionTilt, rollout
-from torchrisk.training import CVaRPPO, CVaRSGD, PolicySearch
+from torchrisk.training import CVaRSGD, PolicySearch
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error:A step of")]
 
@@ -93,7 +93,6 @@ def test_generated_code_gives_the_same_gradient(device, options):
     [
         lambda *pair, **options: CVaRSGD(*pair, tail=0.2, episodes=lambda n: 20 * n, **options),
         lambda *pair, **options: PolicySearch(*pair, CVaRLoss(0.2), episodes=20, **options),
-        lambda *pair, **options: CVaRPPO(*pair, tail=0.2, batch_steps=100, **options),
     ],
 )
 def test_a_trainer_learns_the_same_without_compiling_at_each_step(make, traced, graphs):

@@ -26,11 +26,11 @@ def test_the_limit_holds_a_randomised_policy():
     """The shortcut alone has a CVaR of 5, and the safe route alone a return of -2."""
     module = make(env_steps=25_000)
     fit(module, -1, max_epochs=-1)
-    assert 25_000 <= module.steps_played < 26_000
+    assert 25_000 <= module.steps_played < 25_500
     played = rollout(module.env, module.policy, 20_000)
     assert RF.cvar(played.costs, 0.2).item() == pytest.approx(3, abs=0.5)
     assert played.returns.mean() > -1.7
-    assert module.policy.network.cost_pace.gain > 0
+    assert module.policy.network.cost_state.gain > 0
 
 
 @pytest.mark.slow

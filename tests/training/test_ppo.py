@@ -2,9 +2,11 @@ import copy
 import itertools
 import math
 
+import pandas
 import pytest
 import torch
 from lightning import Callback
+from lightning.pytorch.loggers import CSVLogger
 from torch.testing import assert_close
 
 import torchrisk.functional as RF
@@ -18,14 +20,16 @@ from torchrisk import (
     RockafellarUryasevLoss,
     SpectralRiskLoss,
 )
-from torchrisk.envs import BettingGame, Env, HazardGrid, TabularMDP, Transition
+from torchrisk.envs import BettingGame, Env, TabularMDP, Transition
 from torchrisk.policies import NetworkPolicy, TabularPolicy
 from torchrisk.rollout import rollout
 from torchrisk.training import PPO, CVaRPPO
-from torchrisk.training._steps import Steps
+from torchrisk.training._ppo._objectives import clipped_loss, generalized_advantages
+from torchrisk.training._ppo._utility import ReturnRisk, Utility, smoothed_utility
 
 EXACT = {"rtol": 0, "atol": 0}
 slow = pytest.mark.slow
+pytestmark = pytest.mark.filterwarnings("ignore::torchrisk.ThinTailWarning")
 
 
 def train(module, **options):
@@ -69,23 +73,85 @@ def test_the_oracle_on_the_known_problems():
     assert bandit().best_cvar(0.1) == pytest.approx(1)
 
 
-def test_decayed_sums_stop_at_each_episodes_end():
-    env = HazardGrid()
-    batch = rollout(env, env.make_policy(), 5, record=True)
-    steps = Steps.of(env, batch)
-    terms = torch.randn(len(steps))
-    expected = [
-        sum(0.7**ahead * term for ahead, term in enumerate(episode[start:]))
-        for episode in terms.split(batch.lengths.tolist())
-        for start in range(len(episode))
-    ]
-    assert_close(steps.sums_to_go(terms, 0.7), torch.stack(expected))
+def test_advantages_by_hand():
+    """Two slots. The first one's episode ends at its second step, and the second's goes on."""
+    values = torch.tensor([[1.0, 0], [2, 1], [3, 0], [0, 2], [1, 1]])
+    residuals = torch.tensor([[1.0, 8], [2, 0], [4, -8], [-2, 0], [8, 16]])
+    ended = torch.zeros(5, 2, dtype=torch.bool)
+    ended[1, 0] = True
+    advantages, targets = generalized_advantages(values, values + residuals, ended, 0.5)
+    assert advantages.T.tolist() == [[2, 2, 5, 2, 8], [7, -2, -4, 8, 16]]
+    assert targets.T.tolist() == [[3, 4, 8, 2, 9], [7, -1, -4, 10, 17]]
+
+
+def test_the_clipped_loss_by_hand():
+    log_ratio = torch.tensor([1.5, 1.5, 0.5, 0.5, 1.1]).log().requires_grad_()
+    losses = clipped_loss(log_ratio, torch.tensor([2.0, -2, 2, -2, 1]), 0.2)
+    assert_close(losses, torch.tensor([-2.4, 3, -1, 1.6, -1.1]))
+    (gradient,) = torch.autograd.grad(losses.sum(), log_ratio)
+    assert_close(gradient, torch.tensor([0, 3, -1, 0, -1.1]))
+
+
+def test_the_utility_by_hand():
+    at = torch.tensor([-300.0, -20, -5, 0, 5, 40, 300], dtype=torch.float64)
+    assert_close(Utility.linear()(at), at)
+    totals = torch.arange(200.0, dtype=torch.float64) + 1000
+    cvar, mean = (ReturnRisk(risk).influence for risk in (CVaRLoss(0.25), MeanLoss()))
+    # The return capped at the VaR, which lies between two samples, over the tail.
+    capped = smoothed_utility(cvar, totals, 0.01, 1050.0)
+    assert_close(capped(at), at.clamp(max=0) / 0.25, atol=4 * 0.5, rtol=0)
+    assert_close(smoothed_utility(mean, totals, 30.0, 1050.0)(at), at, atol=0.01, rtol=1e-3)
+    # With noise the cap is a softplus, to within the spacing of 32 quantiles.
+    smooth = smoothed_utility(cvar, torch.zeros(1, dtype=torch.float64), 2.0, 0.0)
+    near, edge = at[2:5], 2 * math.log(0.25 / 0.75)
+    expected = -2 * torch.nn.functional.softplus((edge - near) / 2) / 0.25
+    assert_close(smooth(near), expected - expected[1], atol=0.15, rtol=0.05)
+
+
+@slow
+def test_clipping_holds_an_iteration_back():
+    def divergence(clip):
+        options = {"epochs": 8, "lr": 0.03, "clip": clip, "exploration": 0, "batch_steps": 400}
+        module = PPO(gamble(), TabularPolicy(3, 2), MeanLoss(), gae_lambda=1, seed=0, **options)
+        return fit(module, 1, limit_val_batches=0).callback_metrics["train/kl"]
+
+    assert divergence(0.05) < divergence(10.0) / 10
+
+
+class Delayed(Env):
+    """The first action is paid at the last step, and is hidden until then."""
+
+    num_actions = 2
+
+    def reset(self, noise):
+        return torch.zeros(noise.batch_size, 2)
+
+    def observe(self, state):
+        return state[:, :1]
+
+    def step(self, state, action, noise):
+        time, choice = state.unbind(1)
+        choice = torch.where(time == 0, action, choice)
+        return Transition(torch.stack([time + 1, choice], 1), choice * (time == 2), time == 2)
+
+
+@slow
+def test_lambda_carries_credit_that_the_critic_cannot():
+    def earned(gae_lambda):
+        env = Delayed(horizon=3)
+        options = {"env_steps": 6000, "lr": 0.01, "exploration": 0, "validation_episodes": 0}
+        module = PPO(env, env.make_policy(), MeanLoss(), gae_lambda=gae_lambda, seed=0, **options)
+        train(module)
+        return rollout(env, module.policy, 2000).returns.mean()
+
+    assert earned(0.0) < 0.8
+    assert earned(1.0) > 0.95
 
 
 @slow
 @pytest.mark.parametrize(
     ("env", "tail", "steps"),
-    [(bandit(), 0.1, 20_000), (cliff_walk(), 0.1, 100_000), (*generated(2), 50_000)],
+    [(bandit(), 0.1, 15_000), (cliff_walk(), 0.1, 60_000), (*generated(2), 30_000)],
     ids=["bandit", "cliff", "generated"],
 )
 def test_the_defaults_close_the_gap_to_the_optimum(env, tail, steps):
@@ -93,7 +159,7 @@ def test_the_defaults_close_the_gap_to_the_optimum(env, tail, steps):
     metrics = train(module).callback_metrics
     assert gap_closed(env, module.policy, tail) > 0.9
     assert steps <= module.steps_played == metrics["train/env_steps"] < 1.05 * steps
-    assert "val/cvar" in metrics
+    assert metrics["val/cvar"] == pytest.approx(module.evaluation.cvar.value)
 
 
 @slow
@@ -111,7 +177,7 @@ def test_the_defaults_close_the_gap_to_the_optimum(env, tail, steps):
 )
 def test_each_measure_takes_the_gamble_or_leaves_it(risk, gambles):
     env = gamble()
-    module = PPO(env, env.make_policy(), risk, env_steps=20_000, epochs=1, lr=0.01, seed=0)
+    module = PPO(env, env.make_policy(), risk, env_steps=12_000, epochs=1, lr=0.02, seed=0)
     train(module)
     returns, chances = env.distribution(module.policy)
     assert (chances[returns == 1] < 0.1) if gambles else (chances[returns == 1] > 0.9)
@@ -135,7 +201,7 @@ class Dose(Env):
 @pytest.mark.parametrize(("risk", "best"), [(MeanLoss(), 1004), (CVaRLoss(0.1), 1002)], ids=str)
 def test_bounded_real_actions(risk, best):
     env = Dose(horizon=1)
-    module = PPO(env, env.make_policy(), risk, env_steps=30_000, epochs=2, lr=0.02, seed=0)
+    module = PPO(env, env.make_policy(), risk, env_steps=20_000, epochs=2, lr=0.02, seed=0)
     train(module)
     doses = rollout(env, module.policy, 500, record=True).trajectories.actions
     assert 1000 <= doses.min() <= doses.max() <= 1004
@@ -193,14 +259,16 @@ def test_a_failed_iteration_changes_nothing(fault):
 @slow
 def test_max_steps_autocast_and_a_plain_policy(device):
     env = gamble().to(device)
-    module = CVaRPPO(env, TabularPolicy(3, 2).to(device), tail=0.2, epochs=1, batch_steps=400)
+    module = CVaRPPO(
+        env, TabularPolicy(3, 2).to(device), tail=0.2, epochs=1, batch_steps=400, follow_mean=False
+    )
     fit(module, 8, precision="bf16-mixed", accelerator=device)
     assert module.iteration == 8
     assert module.policy.logits.softmax(1)[0, 0] > 0.6
 
 
 def test_a_saved_policy_is_the_trained_one(tmp_path):
-    module = small(BettingGame())
+    module = small(BettingGame(), follow_mean=False)
     train(module)
     module.policy.save(tmp_path / "policy.pt")
     loaded = NetworkPolicy.load(tmp_path / "policy.pt")
@@ -210,7 +278,10 @@ def test_a_saved_policy_is_the_trained_one(tmp_path):
 
 @pytest.mark.parametrize(
     "options",
-    [{"env_steps": 0}, {"env_steps": 1.5}, {"clip": 0}, {"discount": 1.1}, {"exploration": 1}],
+    [
+        *({"env_steps": 0}, {"env_steps": 1.5}, {"clip": 0}, {"discount": 1.1}),
+        *({"exploration": 1}, {"minibatches": 0}, {"target_kl": 0}, {"max_grad_norm": -1}),
+    ],
     ids=str,
 )
 def test_bad_options_are_named(options):
@@ -248,6 +319,63 @@ class Aim(Env):
 @slow
 def test_a_real_action_does_not_hide_from_exploration_beyond_a_bound():
     env = Aim(horizon=4)
-    module = CVaRPPO(env, env.make_policy(), tail=0.2, env_steps=30_000, seed=0)
+    module = CVaRPPO(env, env.make_policy(), tail=0.2, env_steps=15_000, seed=0)
     train(module)
+    assert rollout(env, module.policy, 100, greedy=True).returns.mean() > -4 * 100
+
+
+@slow
+def test_a_spectral_cvar_is_the_same_run():
+    def trained(risk):
+        torch.manual_seed(0)
+        env = gamble()
+        module = PPO(env, env.make_policy(), risk, env_steps=6000, epochs=1, seed=0)
+        train(module)
+        assert module.left_mean_at is not None
+        return module.tail, module.left_mean_at, env.distribution(module.policy)[1]
+
+    spectral = SpectralRiskLoss(RF.CVaRDistortion(0.1))
+    assert_close(trained(spectral), trained(CVaRLoss(0.1)), atol=1e-3, rtol=0)
+
+
+@slow
+def test_the_curves_are_in_environment_steps(tmp_path):
+    module = small(env_steps=2050, batch_steps=205)
+    train(module, logger=CSVLogger(tmp_path, version=0))
+    table = pandas.read_csv(tmp_path / "lightning_logs" / "version_0" / "metrics.csv")
+    curves = table.dropna(subset="train/value_loss")
+    assert curves["step"].tolist() == list(range(205, 2051, 205))
+    assert curves["train/clip_fraction"].between(0, 1).all()
+    assert (curves["train/explained_variance"] <= 1).all()
+    assert table["val/mean"].count() == 5
+
+
+class Misread(Aim):
+    """One in many observations is wild, or the reward is."""
+
+    wild = None
+
+    def step(self, state, action, noise):
+        move = super().step(state, action, noise)
+        if self.wild is not None:
+            getattr(move, self.wild)[0] = -1e9 if self.wild == "reward" else 0
+            self.glitch, self.wild = self.wild == "state", None
+        return move
+
+    def observe(self, state):
+        glitch, self.glitch = getattr(self, "glitch", False), False
+        return torch.cat([state[:1] - 9999, state[1:]]) if glitch else state
+
+
+@slow
+@pytest.mark.parametrize(("field", "iteration"), [("state", 0), ("state", 12), ("reward", 0)])
+def test_one_wild_value_passes(field, iteration):
+    class Glitch(Callback):
+        def on_train_batch_start(self, trainer, *args):
+            env.wild = field if trainer.global_step == iteration else None
+
+    env = Misread(horizon=4)
+    options = {"env_steps": 7000, "batch_steps": 400, "epochs": 2, "validation_episodes": 0}
+    module = CVaRPPO(env, env.make_policy(), tail=0.2, seed=0, **options)
+    train(module, callbacks=[Glitch()])
     assert rollout(env, module.policy, 100, greedy=True).returns.mean() > -4 * 100

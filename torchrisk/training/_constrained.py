@@ -27,11 +27,11 @@ from torchrisk.rollout._compiled import Compile
 from torchrisk.rollout._rollout import check_pair
 from torchrisk.training._averaging import Average
 from torchrisk.training._base import EpisodicModule
-from torchrisk.training._constrained_ppo import CVaRConstrainedPPO
 from torchrisk.training._cost_limit import Constrained, CostLimit, mean_of
 from torchrisk.training._gradient import GradientModule
 from torchrisk.training._importance import ImportanceSampling, Sampler, costs_of
 from torchrisk.training._pathwise import CVaRConstrainedPathwise
+from torchrisk.training._ppo import CVaRConstrainedPPO
 from torchrisk.training._state import Part, running_mean
 
 # The exponents with which the four step sizes decay, from the fastest timescale to the slowest.

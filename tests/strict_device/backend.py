@@ -55,10 +55,18 @@ def install(device):
     for operator in _ONE_KERNEL:
         library.register_as_one_kernel(operator.encode())
     if device == "mps":
-        platform.processor = lambda: "arm"  # Lightning asks.
+        _pose_as_a_mac()
     else:
         _register_gpu_module(library)
     _register_serialization(device)
+
+
+def _pose_as_a_mac():
+    import torch
+
+    platform.processor = lambda: "arm"  # Lightning asks.
+    # torch's own does nothing in a build without MPS.
+    torch.mps.manual_seed = lambda seed: torch.mps._get_default_mps_generator().manual_seed(seed)
 
 
 def _register_gpu_module(library):

@@ -47,6 +47,13 @@ def test_every_problem_of_the_benchmark(name):
 
 
 @pytest.mark.slow
+def test_a_mixture_warns_of_a_heavy_loss_and_not_of_its_own_unlike_parts():
+    heavy = Problem(lambda x: x.exp() * D.Pareto(1.0, 1.5).sample(x.shape), normals(), 0.01, None)
+    assert [attempt(heavy, 20_000, seed)[1] for seed in range(4)] == [[HeavyTailWarning]] * 4
+    assert attempt(TUNED["Maximum of 20"], 100_000, seed=13)[1] == []
+
+
+@pytest.mark.slow
 def test_errors_match_the_intervals_across_regions_and_atoms():
     errors = []
     for name in ("Steep distant wing", "Poisson(3)", "Four branches"):

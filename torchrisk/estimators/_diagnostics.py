@@ -11,8 +11,8 @@ from torch import Tensor
 KEPT_TERMS = 2000
 # With fewer effective samples in the tail, a normal interval covers far less than it states.
 FEWEST_TAIL_SAMPLES = 10
-# While more terms than this share the variance, the correction for skew keeps the coverage.
-_STEADY_VARIANCE = 5
+# How many of a mixture's terms must share the variance, for a heavy-tailed loss and a light one.
+_STEADY_VARIANCE, _STEADY_IF_LIGHT = 30, 5
 _OWN_MODULES = ("torchrisk.estimators", "torchrisk.metrics", "torchrisk.rollout")
 
 
@@ -66,17 +66,21 @@ def _pareto_shape(largest: Tensor) -> float:
     return float(2 - mean / (mean - 2 * weighted))
 
 
-def heavy_tail_index(terms: Tensor, exceedances: float, *, mixed: bool = False) -> float | None:
+def heavy_tail_index(
+    terms: Tensor, exceedances: float, *, mixed: bool = False, light: bool = False
+) -> float | None:
     """The tail index of the largest terms, if it is too low for a normal interval.
 
     A mixture's terms come in several sizes, which looks like a heavy tail. With `mixed`, that
-    counts only if a few of them make up the variance.
+    counts only if a few of them make up the variance. If the loss itself is `light`, large terms
+    come from bounded ratios, which the correction for skew allows for, so it takes fewer still.
     """
     kept = min(KEPT_TERMS, int(exceedances) // 2)
     if kept < 20:
         return None
     largest = terms.abs().topk(kept).values
-    if mixed and effective_count((largest / largest[0]).square()) > _STEADY_VARIANCE:
+    steady = _STEADY_IF_LIGHT if light else _STEADY_VARIANCE
+    if mixed and effective_count((largest / largest[0]).square()) > steady:
         return None
     shape = _pareto_shape(largest)
     # From 1/3 the third moment is infinite and coverage decays; from 1/2 the variance is too.

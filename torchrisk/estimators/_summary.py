@@ -24,6 +24,8 @@ _MOST_ROWS = 4 * _LAST_BIN + 4
 _MOST_WAITING = 2048
 _BULK_TAILS, _BULK_STRIDE = 4, 16
 _SHORT_ERRORS = 4
+# An excess's mean square over its squared mean is 2 for an exponential, and 3 at a tail index of 4.
+_LIGHT_MOMENT = 2.5
 _SCALARS = ("count", "weight", "squared_weight", "origin", "least", "most", "exceedances")
 _MARK = -1.0  # The first number of a packed `Recursion` is never negative.
 
@@ -252,6 +254,12 @@ class TailSummary:
         cvar = min(max(cvar, self.least), self.most)
         return Reading(var, cvar, (min(low, cvar), max(high, cvar)), effective)
 
+    def _is_light(self, threshold: float) -> bool:
+        """Whether the losses beyond a threshold have a tail no heavier than an exponential."""
+        sums = self.moments[self.levels > threshold, 0].sum(0)
+        mass, first, second, _ = _recentred(sums, self._psi_at(threshold) - self.origin).tolist()
+        return second * mass < _LIGHT_MOMENT * first * first
+
     def judged(
         self,
         reading: Reading,
@@ -265,12 +273,13 @@ class TailSummary:
         if math.isnan(reading.cvar):
             return reading
         few = reading.tail_samples < fewest * (1 - 1e-9)
+        light = mixed and self._is_light(reading.value_at_risk)
         warn_of_doubt(
             remedy,
             few=reading.tail_samples if few else None,
             tied=reading.interval[0] == reading.interval[1],
             overflows=overflows,
-            index=heavy_tail_index(self.largest, self.exceedances, mixed=mixed),
+            index=heavy_tail_index(self.largest, self.exceedances, mixed=mixed, light=light),
         )
         if few or overflows:
             return reading._replace(interval=(-math.inf if few else reading.interval[0], math.inf))

@@ -159,13 +159,14 @@ class _PhaseTwo:
             error = statistics.stdev(means) / math.sqrt(len(means))
             margin = student_quantile(confidence, len(means) - 1) * error
             reading = reading._replace(interval=(reading.cvar - margin, reading.cvar + margin))
-        fewest = FEWEST_TAIL_SAMPLES if self.proposal._name() == "plain" else _FEWEST_TILTED_SAMPLES
+        plain = self.proposal._name() == "plain"
+        fewest = FEWEST_TAIL_SAMPLES if plain else _FEWEST_TILTED_SAMPLES
         # A proposal that misses a region looks fine by its own samples, but not by the pilot's.
         if pilot is not None and pilot.arrived and (beyond := pilot.beyond()) is not None:
             expected = self.count * beyond.effective_share(self.proposal)
             if expected < FEWEST_TAIL_SAMPLES:
                 reading = reading._replace(tail_samples=min(expected, reading.tail_samples))
-        mixed = pilot is not None and pilot.mixes
+        mixed = pilot is not None and pilot.mixes and not plain
         overflows = self.evaluate.overflows(reading, self.psi)
         return summary.judged(reading, remedy, fewest=fewest, mixed=mixed, overflows=overflows)
 

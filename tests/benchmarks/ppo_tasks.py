@@ -1,17 +1,21 @@
 """The tasks on which PPO is compared with training for the mean, and how a policy is scored."""
 
+import logging
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 
 import torchrisk.functional as RF
 from tests.control_problems import Execution, LostSales
-from tests.problems import rare_losses
+from tests.problems import fit, rare_losses
 from tests.rollout.cart_pole import CartPole
 from tests.training.decisions import cliff_walk, exact_cvar
+from torchrisk import MeanLoss
 from torchrisk.envs import BettingGame, Env, GymnasiumEnv, TabularMDP, Transition
 from torchrisk.rollout import rollout
+from torchrisk.training import PPO, CVaRPPO
 
 
 class Task(NamedTuple):
@@ -88,3 +92,16 @@ def score(env, policy, task):
         return exact_cvar(env, policy, 1.0), exact_cvar(env, policy, task.tail)
     returns = rollout(env, policy, task.episodes, seed=12345).returns
     return float(returns.mean()), -float(RF.cvar(-returns, task.tail))
+
+
+def trained(task, seed, *, for_mean=False, **options):
+    """`CVaRPPO`, or `PPO` with `MeanLoss`, after a run with the defaults."""
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    torch.set_num_threads(1)
+    torch.manual_seed(seed)
+    env = task.make()
+    options = {"tail": task.tail, "env_steps": task.steps, "seed": seed, **options}
+    trainer = partial(PPO, risk=MeanLoss(maximize=True)) if for_mean else CVaRPPO
+    module = trainer(env, env.make_policy(), **options)
+    fit(module, -1, max_epochs=-1)
+    return module

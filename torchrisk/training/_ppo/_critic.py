@@ -133,14 +133,11 @@ class Critic(nn.Module):
     def show_in(self, network: Network, bandwidth: float) -> None:
         """Show a network the total so far against the target, as sharply as the utility does."""
         own, state = self.state_in(self.network), self.state_in(network)
-        if state.break_even.shape != own.break_even.shape:
-            raise ValueError(
-                f"policy must be made for the environment's horizon of {len(own.break_even)}, got "
-                f"{len(state.break_even)}"
-            )
         state.gain.copy_(1 / (self.totals.scale[1] / _UNIT + _BLUR * bandwidth))
         state.target.copy_(own.target)
-        state.break_even.copy_(own.break_even)
+        # A policy may have been made for another horizon.
+        steps = torch.arange(len(state.break_even), device=own.target.device)
+        state.break_even.copy_(own.break_even[steps.clamp(max=len(own.break_even) - 1)])
 
     def utility(self, influence: Influence, totals: Tensor, bandwidth: float) -> Utility:
         """A risk's utility, as a function of the total less the target."""

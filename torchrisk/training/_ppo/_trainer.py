@@ -28,7 +28,12 @@ from torchrisk.training._ppo._critic import Critic, drop_second_outputs
 from torchrisk.training._ppo._episodes import InPlay, RecentEpisodes, Tally, as_episodes
 from torchrisk.training._ppo._exploration import SETTLES_AT, Exploration
 from torchrisk.training._ppo._settings import BatchShape, Settings
-from torchrisk.training._ppo._snapshots import Snapshots
+from torchrisk.training._ppo._snapshots import (
+    FEWEST_IN_TAIL,
+    FOR_A_VALIDATION,
+    Allowance,
+    Snapshots,
+)
 from torchrisk.training._ppo._switch import Switch, bandwidth
 from torchrisk.training._ppo._update import Learner, Objective
 from torchrisk.training._ppo._utility import ReturnRisk, Utility
@@ -37,9 +42,6 @@ from torchrisk.training._state import Logged, Part
 _CRITIC_LR = 5e-3
 _LR_FACTOR = 2  # Of a plain policy gradient's step size, since clipping makes it safer.
 _STANDARDISED_BY = 0.5
-_FEWEST_IN_TAIL, _AMPLE_IN_TAIL = 10, 500
-# Shares of the steps trained on. With about seven validations they stay under a fifth.
-_FOR_A_VALIDATION, _FOR_CHOOSING, _FOR_CHOOSING_AND_REPORT = 0.004, 0.08, 0.16
 
 
 @dataclass(eq=False)
@@ -270,34 +272,21 @@ class PPO(Budgeted, EpisodicModule):
 
     # Checking the result.
 
-    def _episodes_for(self, steps: float, length: float | None = None) -> int:
-        """How many episodes each process may play."""
-        length = length or self._recent.mean_length(self.env.horizon)
-        return int(min(steps / length, _AMPLE_IN_TAIL / self.tail) / world_size())
+    def _allowance(self, steps: int) -> Allowance:
+        length, processes = self._recent.mean_length(self.env.horizon), world_size()
+        wave = self.env.max_batch_size or 1
+        return Allowance(steps / processes, length, self.tail * processes, wave)
 
     def _best_of(self, reports: Sequence[Evaluation]) -> int:
         scores = [self._return_risk.worth(report.returns) for report in reports]
         return scores.index(max(scores))
 
     def _finish(self) -> None:
-        if not self._validation_episodes:
-            return
-        steps, length = _FOR_CHOOSING_AND_REPORT * self.steps_played, None
-        episodes = self._episodes_for(_FOR_CHOOSING * self.steps_played)
-        fewest = max(self.env.max_batch_size or 0, 2)
-        if self._snapshots.earlier and episodes >= 2 * fewest:
-            chosen = self._snapshots.choose(
-                self.policy,
-                self._evaluate,
-                self._best_of,
-                steps=episodes * self._recent.mean_length(self.env.horizon) * world_size(),
-                others=max(int(episodes / max(_FEWEST_IN_TAIL / self.tail, fewest)) - 2, 0),
-                horizon=self.env.horizon * world_size(),
-                fewest=fewest,
+        if self._validation_episodes:
+            allowance = self._allowance(self.steps_played)
+            self._outcome.evaluation = self._snapshots.conclude_with_best(
+                self.policy, self._evaluate, self._best_of, allowance, self.env.horizon
             )
-            steps, length = steps - chosen.env_steps, float(chosen.lengths.float().mean())
-        if (episodes := self._episodes_for(steps, length)) > 1:
-            self._outcome.evaluation = self._evaluate(episodes, "evaluation")
 
     def _is_validation_due(self) -> bool:
         return not self._collector.shares_simulators and super()._is_validation_due()
@@ -310,10 +299,10 @@ class PPO(Budgeted, EpisodicModule):
             super().validation_step(*args)
         elif self.evaluation is not None and not trainer.sanity_checking:
             self._log("val", self._statistics_of(self.evaluation))
-        elif episodes := self._episodes_for(
-            _FOR_A_VALIDATION * (self._budget.total or self.steps_played)
-        ):
-            self._validate("val", min(episodes, self._validation_episodes))
+        else:
+            allowance = self._allowance(self._budget.total or self.steps_played)
+            if (episodes := allowance.episodes(FOR_A_VALIDATION)) >= allowance.wave:
+                self._validate("val", min(episodes, self._validation_episodes))
 
     def _statistics_of(self, report: Evaluation) -> Logged:
         costs = 0 * report.returns if report.costs is None else report.costs
@@ -356,7 +345,7 @@ class PPO(Budgeted, EpisodicModule):
                 stacklevel=2,
             )
         tail = self.risk.tail_mass or 1
-        if tail * self.episodes_played < _FEWEST_IN_TAIL:
+        if tail * self.episodes_played < FEWEST_IN_TAIL:
             warnings.warn(
                 f"tail={tail:g} of the {self.episodes_played:,} episodes played is too few to "
                 "learn from, or to evaluate. Raise env_steps until it is well over a hundred, or "

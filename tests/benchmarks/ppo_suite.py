@@ -1,0 +1,55 @@
+"""`CVaRPPO` beside `PPO` for the mean, at equal steps: `ppo_suite [TASK ...]`.
+
+The defaults were tuned on the tasks of `TUNING`, with seeds below 100. `battery` trains under a
+limit, and checks each verdict on 50,000 episodes.
+"""
+
+import sys
+from statistics import median
+
+import torch
+from scipy import stats
+
+import torchrisk.functional as RF
+from tests.benchmarks.ppo_tasks import HELD_OUT, TUNING, score, trained
+from tests.control_problems import Battery
+from tests.problems import fit
+from torchrisk.rollout import rollout
+from torchrisk.training import CVaRConstrained
+
+TASKS = TUNING | HELD_OUT
+SEEDS = range(500, 510)
+
+
+def compare(name):
+    task, cvars, left = TASKS[name], {True: [], False: []}, []
+    for seed in SEEDS if name == "acrobot" else SEEDS[:5]:
+        for for_mean, found in cvars.items():
+            module = trained(task, seed, for_mean=for_mean)
+            found.append(score(module.env, module.policy, task)[1])
+        left.append("never" if module.left_mean_at is None else f"{module.left_mean_at:.0%}")
+    low, high = stats.ttest_rel(cvars[False], cvars[True]).confidence_interval()
+    medians = f"{median(cvars[True]):.4g} | {median(cvars[False]):.4g}"
+    print(f"| {name} | {task.steps:,} | {task.tail} | {medians} | {low:.3g} to {high:.3g} |")
+    for label, found in zip(("mean", "CVaR"), cvars.values(), strict=True):
+        print(f"  for the {label}:", *(f"{cvar:.4g}" for cvar in found))
+    print("  left the mean at", *left, flush=True)
+
+
+def battery():
+    for seed in SEEDS:
+        torch.manual_seed(seed)
+        env = Battery()
+        options = {"tail": 0.1, "limit": 0.2, "env_steps": 400_000, "seed": seed}
+        module = CVaRConstrained(env, env.make_policy(), method="ppo", **options)
+        fit(module, -1, max_epochs=-1)
+        with torch.no_grad():
+            check = rollout(env, module.policy, 50_000, seed=12345)
+        found = f"cost's CVaR {RF.cvar(check.costs, 0.1):.3f}, mean {check.returns.mean():.1f}"
+        print(f"battery {seed}: {found}, {module.verdict}", flush=True)
+
+
+if __name__ == "__main__":
+    print("| Task | Steps | Tail | For the mean | CVaRPPO | Mean gain, 95% |")
+    for name in sys.argv[1:] or [*TASKS, "battery"]:
+        battery() if name == "battery" else compare(name)

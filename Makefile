@@ -32,10 +32,10 @@ docs: .venv/.dev
 
 # pfhedge caps NumPy below 2 but runs on it, so it is installed without its requirements.
 benchmark: .venv/.dev
-	$(BIN)/pip install -q cma gymnax imageio mujoco noisyopt stable-baselines3
+	$(BIN)/pip install -q cma gymnax==0.0.9 imageio mujoco noisyopt or-gymnasium rejax==0.1.3 stable-baselines3
 	$(BIN)/pip install -q --no-deps pfhedge
 	for name in losses memory tetris compiled optimizers shortcut constraints estimators intervals coverage replications \
-		decisions stable_baselines scale; do \
+		decisions ppo_suite ppo_ablation ppo_speed stable_baselines adapter pathwise forecasts scale; do \
 		$(BIN)/python -m tests.benchmarks.$$name || exit 1; done
 	STRICT_DEVICE=gpu $(BIN)/python -m tests.benchmarks.launches
 

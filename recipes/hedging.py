@@ -1,21 +1,18 @@
 """A neural hedge of a short call under transaction costs, against the Black-Scholes delta."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
-from lightning import LightningModule
-from torch import Tensor, nn
+from torch import Tensor
 
-import torchrisk.functional as RF
-from torchrisk import CVaRLoss
+from torchrisk.envs import Env, Noise, Transition
 from torchrisk.experiment import Results, Run
+from torchrisk.rollout import evaluate, rollout
+from torchrisk.training import CVaRPathwise
 
-VOLATILITY, DAY = 0.2, 1 / 250
-Hedge = Callable[[Tensor, float, Tensor], Tensor]
-"""From prices, the years left and the stock held to the stock to hold next."""
+STRIKE, DAILY_VOLATILITY = 100.0, 0.2 / math.sqrt(250)
+_PATHS_SHOWN = 2000
 
 
 @dataclass(frozen=True)
@@ -34,89 +31,108 @@ class Config:
     tail: float = 0.05
     cost: float = 0.005
     days: int = 30
-    steps: int = 1000
-    paths: int = 1024
+    steps: int = 400
+    paths: int = 512
     test_paths: int = 200_000
 
 
-QUICK = {"steps": 10, "paths": 256, "test_paths": 2000}
+QUICK = {"steps": 5, "paths": 256, "test_paths": 2000, "days": 10}
 
 
-def delta(prices: Tensor, years: float, held: Tensor) -> Tensor:
-    spread = VOLATILITY * math.sqrt(years)
-    return torch.special.ndtr((prices / 100).log() / spread + spread / 2)
+def black_scholes(price: Tensor, days: Tensor) -> tuple[Tensor, Tensor]:
+    """The call's value and delta."""
+    spread = (DAILY_VOLATILITY * days.sqrt()).clamp(min=1e-9)
+    moneyness = (price / STRIKE).log() / spread + spread / 2
+    delta = torch.special.ndtr(moneyness)
+    return price * delta - STRIKE * torch.special.ndtr(moneyness - spread), delta
 
 
-def hedged_losses(hedge: Hedge, noise: Tensor, cost: float) -> Tensor:
-    """The loss on each path of `[days, paths]` normal noise, differentiable in the hedge."""
-    spread = VOLATILITY * math.sqrt(DAY * len(noise))
-    premium = 100 * math.erf(spread / 2 / math.sqrt(2))
-    prices, held = torch.full_like(noise[0], 100), torch.zeros_like(noise[0])
-    losses = torch.full_like(prices, -premium)
-    for day, shocks in enumerate(noise):
-        wanted = hedge(prices, DAY * (len(noise) - day), held)
-        moved = prices * (VOLATILITY * math.sqrt(DAY) * shocks - VOLATILITY**2 * DAY / 2).exp()
-        losses = losses + cost * prices * (wanted - held).abs() - wanted * (moved - prices)
-        prices, held = moved, wanted
-    return losses + (prices - 100).relu()
+class ShortCall(Env):
+    """The action is the stock to hold. The call is marked to market, so rewards are daily profits.
+
+    The state is the call's delta, the stock held, the stock's price, the call's and the days left.
+    """
+
+    action_bounds = ([0.0], [1.0])
+
+    def __init__(self, days: int, cost: float) -> None:
+        super().__init__(horizon=days)
+        self.cost = cost
+
+    def _state(self, held: Tensor, price: Tensor, days: Tensor) -> Tensor:
+        value, delta = black_scholes(price, days)
+        return torch.stack([delta, held, price, value, days], 1)
+
+    def reset(self, noise: Noise) -> Tensor:
+        held = torch.zeros(noise.batch_size, device=self.device)
+        return self._state(held, held + STRIKE, held + self.horizon)
+
+    def observe(self, state: Tensor) -> Tensor:
+        return state[:, :2]
+
+    def step(self, state: Tensor, action: Tensor, noise: Noise) -> Transition:
+        # The market does not depend on the hedge, and needs no gradient.
+        held, wanted, (price, value, days) = state[:, 1], action[:, 0], state[:, 2:].detach().T
+        moved = price * (DAILY_VOLATILITY * noise.normal() - DAILY_VOLATILITY**2 / 2).exp()
+        state = self._state(wanted, moved, days - 1)
+        profit = wanted * (moved - price) - (state[:, 3] - value)
+        return Transition(state, profit - self.cost * price * (wanted - held).abs(), days <= 1)
 
 
-class NeuralHedge(LightningModule):
-    def __init__(self, config: Config, run: Run) -> None:
-        super().__init__()
-        self.config, self.seed = config, run.seed
-        self.network = nn.Sequential(
-            nn.Linear(3, 32), nn.ReLU(), nn.Linear(32, 32), nn.ReLU(), nn.Linear(32, 1)
-        )
-        self.risk = CVaRLoss(config.tail, sync_dist=True)
-
-    def forward(self, prices: Tensor, years: float, held: Tensor) -> Tensor:
-        left = torch.full_like(held, years / (DAY * self.config.days))
-        inputs = torch.stack([delta(prices, years, held), left, held], 1)
-        return self.network(2 * inputs - 1).squeeze(1) / 2 + 0.5
-
-    def training_step(self, *args: Any) -> Tensor:
-        seed = self.seed("train", self.global_step, self.global_rank)
-        generator = torch.Generator().manual_seed(seed)
-        noise = torch.randn(self.config.days, self.config.paths, generator=generator)
-        loss = self.risk(hedged_losses(self, noise.to(self.device), self.config.cost))
-        self.log("train/cvar", loss, prog_bar=True, batch_size=1)
-        return loss
-
-    def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.parameters(), lr=0.01)
-        decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.trainer.max_steps)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+def delta_hedge(observation: Tensor) -> Tensor:
+    return observation[:, :1]
 
 
 def main(config: Config, run: Run) -> Results:
     if config.days < 1:
         raise ValueError(f"days must be at least 1, got {config.days}")
-    model = NeuralHedge(config, run)
-    history = run.fit("cvar", model, config.steps, range(100))
+    env, tail = ShortCall(config.days, config.cost), config.tail
+    torch.manual_seed(run.seed("network"))
+    policy = env.make_policy()
+    module = CVaRPathwise(
+        env, policy, tail=tail, episodes=config.paths, validation_episodes=0, seed=run.seed("train")
+    )
+    history = run.fit("pathwise", module, config.steps)
+
+    report = evaluate(
+        env,
+        policy,
+        baseline=delta_hedge,
+        tail=tail,
+        episodes=config.test_paths,
+        seed=run.seed("test"),
+        quiet=True,
+    )
+    assert report.baseline_mean is not None
+    assert report.baseline_cvar is not None
+    assert report.baseline_returns is not None
+    results = {
+        "delta": {"mean": -report.baseline_mean.value, "cvar": -report.baseline_cvar.value},
+        "cvar": {"mean": -report.mean.value, "cvar": -report.cvar.value},
+    }
+    run.conclude(f"The network lowers the CVaR of the loss by {report.gain}.")
 
     curve, spread, holdings = run.panels(f"Hedging a short call at a cost of {config.cost:.1%}", 3)
-    torch.manual_seed(run.seed("test"))
-    noise = torch.randn(config.days, config.test_paths)
-    prices, halfway = torch.linspace(90, 110, 101), DAY * config.days / 2
-    hedges: dict[str, Hedge] = {"delta": delta, "cvar": model}
-    results = {}
-    with torch.no_grad():
-        for name, hedge in hedges.items():
-            losses = hedged_losses(hedge, noise, config.cost)
-            results[name] = {
-                "mean": float(losses.mean()),
-                "cvar": float(RF.cvar(losses, config.tail)),
-            }
-            spread.hist(losses, 100, alpha=0.6, density=True, label=name)
-            holdings.plot(prices, hedge(prices, halfway, torch.full_like(prices, 0.5)), label=name)
-
     curve.axhline(results["delta"]["cvar"], c="C0", label="delta")
-    curve.plot(*history["train/cvar"], "C1", label="cvar")
-    curve.set(title="Training", xlabel="step", ylabel=f"mean loss of the worst {config.tail:.0%}")
+    curve.plot(
+        [steps / 1e6 for steps in history["train/env_steps"][1]],
+        [-value for value in history["train/cvar"][1]],
+        "C1",
+        label="cvar",
+    )
+    curve.set(title="Training", xlabel="million days", ylabel=f"mean loss of the worst {tail:.0%}")
     curve.set_ylim(0, 2 * results["delta"]["cvar"])
+    for name, returns in (("delta", report.baseline_returns), ("cvar", report.returns)):
+        spread.hist(-returns, 100, alpha=0.6, density=True, label=name)
     spread.set(title="Fresh paths", xlabel="loss, after the premium", ylabel="density")
-    holdings.set(title="Halfway, holding 0.5", xlabel="stock price", ylabel="stock held next")
+
+    with torch.no_grad():
+        paths = rollout(env, policy, _PATHS_SHOWN, seed=run.seed("paths"), record=True).trajectories
+    assert paths is not None
+    (delta, _, price, *_), held = (x[:, config.days // 2].T for x in (paths.states, paths.actions))
+    holdings.plot(price.sort().values, delta.sort().values, label="delta", zorder=3)
+    holdings.plot(price, held[0], ".", ms=2, label="cvar")
+    holdings.set(title="Halfway to expiry", xlabel="stock price", ylabel="stock held")
     for axes in (curve, spread, holdings):
         axes.legend()
     return results

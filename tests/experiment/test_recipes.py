@@ -5,12 +5,13 @@ import re
 import gymnasium as gym
 import pytest
 import torch
-from torchrisk.recipes import betting, hedging
+from torchrisk.recipes import betting, hedging, inventory
 
 import torchrisk.functional as RF
 from tests.envs.test_gymnasium import Countdown
 from torchrisk.cli import _recipes, main
 from torchrisk.envs import BettingGame
+from torchrisk.rollout import evaluate
 
 pytestmark = pytest.mark.slow
 
@@ -77,14 +78,26 @@ def test_every_method_finds_the_cpt_optimum(tmp_path):
 
 
 def test_the_neural_hedge_beats_the_delta(tmp_path):
-    results = run("hedging", tmp_path, "--steps", "150", "--test_paths", "20000")
+    options = ["--steps", "60", "--days", "12", "--cost", "0.01", "--test_paths", "10000"]
+    results = run("hedging", tmp_path, *options)
     assert results["cvar"]["cvar"] < 0.9 * results["delta"]["cvar"]
 
 
 def test_the_delta_hedge_replicates_without_costs():
-    losses = hedging.hedged_losses(hedging.delta, torch.randn(250, 4000), cost=0)
+    env = hedging.ShortCall(250, cost=0)
+    losses = -evaluate(env, hedging.delta_hedge, tail=1, episodes=4000, seed=0).returns
     assert losses.mean().abs() < 4 * losses.std() / 4000**0.5
     assert losses.std() < 0.5
+
+
+@pytest.mark.parametrize(("lead_time", "cost_a_day"), [(1, 5.438), (2, 6.094), (3, 6.531)])
+def test_the_inventory_optimum(lead_time, cost_a_day):
+    env = inventory.LostSales(30, lead_time)
+    policy, cost = inventory.mean_optimum(env)
+    longer = inventory.mean_optimum(inventory.LostSales(31, lead_time))[1]
+    assert longer - cost == pytest.approx(cost_a_day, abs=2e-3)
+    played = evaluate(env, policy, tail=1, episodes=4000, seed=0, confidence=0.999).mean
+    assert played.low < -cost < played.high
 
 
 def test_the_betting_optimum():

@@ -203,10 +203,10 @@ class NetworkPolicy(Policy):
         self._tails = span
 
     def _tail_input(self, tails: Tensor) -> Tensor:
-        """What each tail adds to the first layer: the weight, times 0 to 2 over the log range."""
+        """What each tail adds to the first layer: the weight, times 0 to 4 over the log range."""
         assert self._tails is not None
         low, high = self._tails
-        return ((tails / low).log() * (2 / math.log(high / low))).unsqueeze(-1) * self.tail_weight
+        return ((tails / low).log() * (4 / math.log(high / low))).unsqueeze(-1) * self.tail_weight
 
     def _at_tails(self, tails: Tensor, *features: Tensor) -> Tensor:
         """`_from_features`, with a tail for each row."""

@@ -9,7 +9,8 @@ import functools
 import itertools
 import types
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -140,6 +141,15 @@ def _out_of_graphs(error: Exception) -> bool:
     return "RecompileLimit" in type(error).__name__
 
 
+@contextmanager
+def _hiding_torchs_own_warnings() -> Iterator[None]:
+    """Tracing a gradient sets these off. torch hides them, unless warnings are errors."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The .grad attribute of a Tensor that is not a leaf")
+        warnings.filterwarnings("ignore", ".*Function'> should not be instantiated")
+        yield
+
+
 class CompiledStep:
     """Stands in for a `Step` during `steps` steps of one batch of episodes."""
 
@@ -177,7 +187,8 @@ class CompiledStep:
             return [self._step(now, noise)]
         numbers = [noise._draw(draw) for draw in self._draws]
         try:
-            results = self._run(graph, now, numbers, first)
+            with _hiding_torchs_own_warnings() if torch.is_grad_enabled() else nullcontext():
+                results = self._run(graph, now, numbers, first)
         except Exception as error:
             if not (
                 _out_of_graphs(error) or isinstance(error, torch._dynamo.exc.TorchDynamoException)

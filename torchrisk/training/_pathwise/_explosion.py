@@ -33,8 +33,8 @@ class AdjointWatch:
 
     def __call__(self, time: int, now: Running, stepped: Stepped) -> None:
         state = now["state"]
-        # A compiled graph of several steps starts at these times.
-        if time % _PERIOD == 1 and state.requires_grad:
+        # A compiled graph of several steps starts at the times that are always watched.
+        if state.requires_grad and (self._clip or time % _PERIOD == 1):
             state.register_hook(partial(self._backward, state.detach()))
 
     def expect(self, totals: Sequence[Tensor], weights: Sequence[Tensor]) -> None:

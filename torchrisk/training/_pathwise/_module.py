@@ -55,6 +55,7 @@ class PathwiseModule(Budgeted, EpisodicModule):
     """
 
     _budget: Budget
+    _betas = (0.9, 0.99)
     _totals_trained: tuple[Total, ...] = ("returns",)
     # Set before `__init__` for a policy that learns several. Episodes take turns among these and
     # one more, which lies between them and changes with each iteration.
@@ -102,6 +103,10 @@ class PathwiseModule(Budgeted, EpisodicModule):
         """The loss of `batch`, which joins every process's `local` episodes, and what to log."""
         raise NotImplementedError
 
+    @torch.no_grad()
+    def _statistics(self, batch: Episodes) -> Logged:
+        return super()._statistics(batch)
+
     def _tails_now(self) -> Tensor:
         low, high = min(self._tails), max(self._tails)
         between = low * (high / low) ** (self.iteration * _GOLDEN_RATIO % 1)
@@ -110,7 +115,7 @@ class PathwiseModule(Budgeted, EpisodicModule):
     def configure_optimizers(self) -> Optimizer:
         fused = self.device.type == "cpu" or None
         lr = value_at(self._lr, 1)
-        return torch.optim.Adam(trainable(self.policy), lr, betas=(0.9, 0.99), fused=fused)
+        return torch.optim.Adam(trainable(self.policy), lr, betas=self._betas, fused=fused)
 
     def _mean_length(self) -> float:
         return self.steps_played / self.episodes_played if self.steps_played else self.env.horizon

@@ -21,9 +21,12 @@ from torchrisk.training._cost_limit import Constrained, CostLimit
 from torchrisk.training._importance import costs_of
 from torchrisk.training._pathwise._module import PathwiseModule
 from torchrisk.training._policy_gradient import logged_tail
+from torchrisk.training._ppo._constrained import _cvar_error
 from torchrisk.training._state import Logged
 
-_DUAL_LR = 0.1
+# An iteration moves the policy as far as several likelihood-ratio steps do.
+_DUAL_LR, _PACE = 0.1, 5.0
+_BATCHES_THAT_SETTLE = 25
 
 
 class Pathwise(PathwiseModule):
@@ -139,7 +142,8 @@ class CVaRConstrainedPathwise(Constrained, PathwiseModule):
     """What `CVaRConstrained(method="pathwise")` makes.
 
     The policy descends `-mean return + multiplier * CVaR(cost)` through the simulator, as in
-    `Pathwise`. That of `env.make_policy()` sees the cost so far.
+    `Pathwise`. That of `env.make_policy()` sees the cost so far. It aims just inside the limit, by
+    a margin that shrinks as `episodes` grows.
 
     Args:
         env: An environment with real actions, whose rewards and costs are differentiable.
@@ -155,6 +159,7 @@ class CVaRConstrainedPathwise(Constrained, PathwiseModule):
     """
 
     method = "pathwise"
+    _betas = (0.5, 0.99)  # Momentum adds lag to the loop through the multiplier, which then rings.
     _totals_trained = ("returns", "costs")
 
     def __init__(
@@ -173,13 +178,16 @@ class CVaRConstrainedPathwise(Constrained, PathwiseModule):
     ) -> None:
         options.update(shown="costs", env_steps=env_steps, seed=seed)
         super().__init__(env, policy, tail=tail, **options)
-        self._dual = Multiplier(limit, penalty, max_multiplier)
+        self._dual = Multiplier(limit, penalty, max_multiplier, pace=_PACE)
         dual_lr = _DUAL_LR if dual_lr is None else dual_lr
         self._constraint = CostLimit(env, self._dual, dual_lr, self.tail)
 
     def _loss(self, local: Episodes, batch: Episodes) -> tuple[Tensor, Logged]:
-        mean, risk = batch.returns.mean(), RF.cvar(costs_of(batch), self.tail)
+        costs, mean = costs_of(batch), batch.returns.mean()
+        risk = RF.cvar(costs, self.tail)
         loss = self._dual.coefficient() * risk - mean
         with torch.no_grad():
-            logged = self._constraint.update(batch, risk, batch.returns - mean, self.iteration)
-        return loss, self._statistics(batch) | logged
+            # The last batches decide where the policy ends, so aim their standard error inside.
+            margin = _cvar_error(costs, self.tail, _BATCHES_THAT_SETTLE * len(costs))
+            self._constraint.update(batch, risk + margin, batch.returns - mean, self.iteration)
+            return loss, self._statistics(batch) | self._constraint.validate(batch)

@@ -131,7 +131,8 @@ def test_a_subclass_begins_every_episode_by_its_own_reset():
     env = Counted(Countdown, horizon=4)
     played = keep_in_play(env, SLOTS, 19)
     assert_countdowns(played)
-    assert (played["valid"] & (played["age"] == 0)).sum() == SLOTS * env.calls
+    begun = (played["valid"] & (played["age"] == 0)).sum().item()
+    assert begun / SLOTS in (env.calls - 1, env.calls)  # The last reset may follow the last step.
     assert env._resets == 1
 
 

@@ -52,9 +52,6 @@ class AugmentedState(nn.Module):
         rename(state["_buffers"], "par", "break_even")
         super().__setstate__(state)
 
-    lead = surplus
-    par = property(lambda self: self.break_even)
-
 
 Pace = AugmentedState  # Its name in the pickles of format 2.
 

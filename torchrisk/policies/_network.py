@@ -184,6 +184,3 @@ class Network(nn.Module):
             for old, new in _FORMAT_2_NAMES.items():
                 rename(self._modules, old, new)
             self._add_ramps()
-
-    return_pace = property(lambda self: self.return_state)
-    cost_pace = property(lambda self: self.cost_state)

@@ -91,6 +91,7 @@ class NetworkPolicy(Policy):
     _units: Tensor | None
     _offered: Tensor | None
     _levels: Tensor
+    tail_weight: nn.Parameter
 
     def __init__(
         self,
@@ -185,7 +186,7 @@ class NetworkPolicy(Policy):
         policy = copy.deepcopy(self)
         assert policy.network.progress is not None
         with torch.no_grad():
-            policy.network.progress.bias += self._tail_input(self.tail_weight.new_tensor(tail))
+            policy.network.progress.bias.add_(self._tail_input(self.tail_weight.new_tensor(tail)))
         policy._set_tails(None)
         return policy
 

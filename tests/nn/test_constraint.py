@@ -106,7 +106,7 @@ def test_the_limit_holds_against_a_term_outside_the_constraint(constant):
     normal = torch.special.ndtri((torch.arange(100) + 0.5) / 100)
     position, risk = torch.tensor(5.0, requires_grad=True), CVaRLoss(0.1)
     optimizer, constraint = torch.optim.SGD([position], lr=0.05), RiskConstraint(risk, 2)
-    for _ in range(1100):
+    for _ in range(1000):
         optimizer.zero_grad()
         ((position - 1.8) ** 2 + constraint(constant(position), position * normal)).backward()
         optimizer.step()

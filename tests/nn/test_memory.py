@@ -218,3 +218,19 @@ def test_batches_of_8_reach_the_full_batch_cvar_while_the_loss_falls_100_fold():
         optimizer.step()
     assert full_cvar(np.zeros(2)) > 100 * best
     assert full_cvar(slopes.detach().numpy()) < 1.02 * best
+
+
+@pytest.mark.slow
+def test_weighted_batches_of_2_reach_the_full_batch_cvar():
+    """A twentieth of the targets lie about 2, and weigh as much as the others, about 0."""
+    rare = torch.randperm(4000) % 20 == 0
+    targets, weights = 2 * rare + torch.randn(4000), 1.0 + 18 * rare
+    loss, point = CVaRLoss(0.2, memory=200), torch.zeros((), requires_grad=True)
+    for step, rows in enumerate(torch.arange(4000).split(2)):
+        risk = loss((point - targets[rows]).square(), weights=weights[rows])
+        point.data -= 0.001 * (1 - step / 2000) ** 2 * torch.autograd.grad(risk, point)[0]
+
+    def full_cvar(at):
+        return RF.cvar((at - targets).square(), 0.2, weights=weights)
+
+    assert full_cvar(point) < 1.02 * min(map(full_cvar, torch.linspace(0.5, 1.5, 21)))

@@ -153,7 +153,7 @@ class Multiplier(Stateful):
         latest, before = self.moments.history[:2, 1, 2]
         jump = ((latest - before) / spread).nan_to_num()
         growth = torch.addcmul(stalled, jump, jump, value=-1).clamp(min=-2)
-        growth = torch.where(state.recent > noise, growth, -2)
+        growth.masked_fill_(state.recent <= noise, -2)
         probe = torch.addcmul(state.probe, state.probe, growth, value=_GROWTH)
         probe = probe.add(worth, alpha=_GROWTH / 100).clamp(_LEAST_PROBE, _MOST_PROBE)
         probe = torch.where(constant, probe.clamp(max=_MOST_BLIND_PROBE), probe)

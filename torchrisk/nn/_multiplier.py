@@ -1,7 +1,8 @@
 """The Lagrange multiplier of a limit on a risk, and the units in which it moves."""
 
 import warnings
-from typing import Any, NamedTuple
+from dataclasses import dataclass, fields
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -40,7 +41,8 @@ def mean_distance(
     return mean((samples - (mean(samples) if point is None else point)).abs())
 
 
-class _State(NamedTuple):
+@dataclass
+class _State:
     """What a multiplier keeps, beside its running moments.
 
     Attributes:
@@ -90,7 +92,7 @@ class Multiplier(Stateful):
         self.penalty = check_number("penalty", penalty, at_least=0)
         self.max_multiplier = check_number("max_multiplier", max_multiplier, above=0)
         wide = wide_dtype(torch.get_default_device())
-        self.register_buffer("state", torch.zeros(len(_State._fields), dtype=wide))
+        self.register_buffer("state", torch.zeros(len(fields(_State)), dtype=wide))
         self.moments = RunningMoments((3,), window=round(_WINDOW / pace))
         self._warned = False
 
@@ -105,7 +107,7 @@ class Multiplier(Stateful):
 
     def saturation(self) -> Tensor:
         """The multiplier as a share of the most that it may be."""
-        state = _State(*self.state)
+        state = _State(*self.state.unbind())
         most = self.max_multiplier * self._or_conventional(state.highest)
         return (state.price / most).nan_to_num().clamp(max=1)
 
@@ -126,7 +128,7 @@ class Multiplier(Stateful):
         """
         state, violation, lately, _ = self._observe(excess, distance, worth)
         _, unit, worth = self.moments.location
-        state = state._replace(highest=state.highest.maximum(worth / unit))
+        state.highest = state.highest.maximum(worth / unit)
         rate = self._or_conventional(state.highest)
         self._step(state, violation, lately, rate, rate, lr)
 
@@ -159,7 +161,7 @@ class Multiplier(Stateful):
         probe = torch.where(constant, probe.clamp(max=_MOST_BLIND_PROBE), probe)
 
         rate = worth.maximum(probe) / unit
-        state = state._replace(highest=state.highest.maximum(rate), probe=probe, peak=peak)
+        state.highest, state.probe, state.peak = state.highest.maximum(rate), probe, peak
         self._step(state, violation, lately, rate, state.highest, lr)
 
     def _observe(
@@ -170,10 +172,14 @@ class Multiplier(Stateful):
         values = to_device(values, self.state.device).to(self.state.dtype)
         zeros = values - values  # NaN where a value is not finite, which leaves it out.
         self.moments.add(zeros + 1, values, zeros)
-        state, location, scale = _State(*self.state), self.moments.location, self.moments.scale
+        state, location, scale = (
+            _State(*self.state.unbind()),
+            self.moments.location,
+            self.moments.scale,
+        )
         violation, lately, noise = torch.stack([values[0], location[0], scale[0]]) / location[1]
-        recent = state.recent.lerp(violation, self.pace * _SMOOTHING)
-        return state._replace(recent=recent), violation, lately, noise
+        state.recent = state.recent.lerp(violation, self.pace * _SMOOTHING)
+        return state, violation, lately, noise
 
     def _step(
         self,
@@ -194,14 +200,16 @@ class Multiplier(Stateful):
         coefficient = torch.addcmul(price, size, state.recent, value=self.penalty)
         violated = lately > _TOLERANCE
         streak = torch.addcmul(violated, violated, state.streak)
-        new = torch.stack(state._replace(price=price, coefficient=coefficient, streak=streak))
+        new = torch.stack(
+            [price, coefficient, state.recent, streak, state.highest, state.probe, state.peak]
+        )
         new[:2].clamp_(min=0).clamp_(max=self.max_multiplier * highest)
         valid = (violation.abs() < _WILD) & (self.moments.count[0] >= 3)
         torch.where(valid, new, self.state, out=self.state)
 
     def warn_if_violated(self, limit: float) -> None:
         """Warn once, of `limit` as the caller gave it, if it has long been violated."""
-        if self._warned or _State(*self.state).streak < _PATIENCE:
+        if self._warned or _State(*self.state.unbind()).streak < _PATIENCE:
             return
         self._warned = True
         warnings.warn(

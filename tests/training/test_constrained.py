@@ -132,9 +132,9 @@ def test_the_callers_rate_is_used_and_reported(configure, rates, tmp_path):
 @pytest.mark.parametrize(("method", "scale"), [("minibatch", 1000), ("sa", 1)])
 def test_defaults_settle_on_the_randomised_optimum(method, scale):
     path = Record(lambda _, module: chance_of_action_one(module.policy))
-    module = on_shortcut(method, 1500, scale=scale, callbacks=[path])
+    module = on_shortcut(method, 3000, scale=scale, callbacks=[path])
     assert chance_of_action_one(module.policy) == pytest.approx(4 / 9, abs=0.05)
-    assert max(path.values[1200:]) - min(path.values[1200:]) < 0.3
+    assert max(path.values[2000:]) - min(path.values[2000:]) < 0.3
     assert module.multiplier.item() == pytest.approx(1 / 4.5 / scale, rel=0.3)
 
 
@@ -142,7 +142,7 @@ def test_defaults_settle_on_the_randomised_optimum(method, scale):
 def test_the_grid_policy_matches_a_direct_search():
     """The `shortest-path` recipe makes this comparison for both methods."""
     env, policy = HazardGrid(), TabularPolicy(24, 4)
-    fit(CVaRConstrained(env, policy, tail=0.1, limit=5, seed=0), 2000)
+    fit(CVaRConstrained(env, policy, tail=0.1, limit=5, seed=0), 3000)
     mean, risk = exact(env, policy, 0.1)
     assert risk <= 1.02 * 5
     assert mean.item() == pytest.approx(direct_search(env, 0.1, 5, 100)[0], rel=0.02)

@@ -27,7 +27,7 @@ def no_baseline(critic, buffer):
 ROWS = {
     "Following the mean first": ("slippery", None, {"follow_mean": False}),
     "Smoothing the utility": ("betting", without("_trainer.bandwidth", lambda *_: 0.01), {}),
-    "The augmented state": ("betting", without("_update.Learner.show", lambda *_: None), {}),
+    "The augmented state": ("execution", without("_update.Learner.show", lambda *_: None), {}),
     "The mean remainder by step": (
         "portfolio",
         without("_critic.Critic._mean_to_go", no_baseline),

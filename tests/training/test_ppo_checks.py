@@ -61,7 +61,7 @@ def test_until_it_leaves_the_mean_it_is_the_means_run():
         assert module.left_mean_at is None
         return dict(module.policy.named_parameters())
 
-    assert_close(trained(CVaRLoss(0.1)), trained(MeanLoss()), atol=1e-3, rtol=0)
+    assert_close(trained(CVaRLoss(0.1)), trained(MeanLoss()), **EXACT)
 
 
 def careful_policy():

@@ -1,10 +1,12 @@
 """Segments of fixed shape: a number of slots, each playing one episode after another."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torchrisk._device import on_host
 from torchrisk._random import Draw, Noise
@@ -14,6 +16,10 @@ from torchrisk.policies._base import policy_inputs
 from torchrisk.policies._distributions import checked
 from torchrisk.rollout._compiled import Compile, _Drawn, _Noting, _Unused
 from torchrisk.rollout._graphs import Graph
+
+_STEPS_TOGETHER = 4  # Calling a graph costs as much as a small step.
+
+Row = tuple[Any, ...]
 
 
 class Slots(NamedTuple):
@@ -68,11 +74,17 @@ class RolloutBuffer(NamedTuple):
         return tuple(field.flatten(0, 1) for field in self[:4])
 
 
-def _advance(env: Env, policy: Policy, slots: Slots, noise: Noise) -> tuple[Slots, tuple[Any, ...]]:
+def hide_totals(inputs: Sequence[Tensor], shown: int) -> tuple[Any, ...]:
+    """A `Network` does less work if the totals that it ignores are None. The return comes first."""
+    observation, *totals, step = inputs
+    return observation, *totals[:shown], *[None] * (2 - shown), step
+
+
+def _advance(env: Env, policy: Policy, shown: int, slots: Slots, noise: Noise) -> tuple[Slots, Row]:
     """One step of every slot, and its row of the buffer."""
     state, return_so_far, cost_so_far, step, waiting = slots
     inputs, mask = (env.observe(state), return_so_far, cost_so_far, step), env.action_mask(state)
-    output = policy(*policy_inputs(policy, *inputs))
+    output = policy(*policy_inputs(policy, *hide_totals(inputs, shown)))
     action = checked(policy.action_distribution(output, mask), len(step)).sample(noise)
     move = env.step(state, action, noise)
 
@@ -92,11 +104,28 @@ def _advance(env: Env, policy: Policy, slots: Slots, noise: Noise) -> tuple[Slot
     return after, (*inputs, mask, output, action, returns, costs, waiting, over, move.terminated)
 
 
+def _advance_by(
+    count: int, env: Env, policy: Policy, shown: int, slots: Slots, noise: Noise
+) -> tuple[Slots, list[Row]]:
+    rows = []
+    for _ in range(count):
+        slots, row = _advance(env, policy, shown, slots, noise)
+        rows.append(row)
+    return slots, rows
+
+
 def _advance_on(
-    env: Env, policy: Policy, slots: Slots, draws: tuple[Draw, ...], numbers: list[Tensor]
-) -> tuple[Slots, tuple[Any, ...]]:
+    draws: tuple[Draw, ...],
+    numbers: list[Tensor],
+    env: Env,
+    policy: Policy,
+    shown: int,
+    slots: Slots,
+) -> tuple[Slots, list[Row]]:
     """The same as a pure function of tensors, since no graph can hold a generator."""
-    return _advance(env, policy, slots, _Drawn(draws, numbers, slots.step))
+    return _advance_by(
+        _STEPS_TOGETHER, env, policy, shown, slots, _Drawn(draws, numbers, slots.step)
+    )
 
 
 class Collector:
@@ -104,7 +133,7 @@ class Collector:
 
     Args:
         env: The environment. Its simulators, if it has any, are forked where they can be.
-        compile: Run each time step as one compiled graph, on the same random numbers.
+        compile: Run the time steps as a compiled graph, on the same random numbers.
     """
 
     def __init__(self, env: Env, compile: Compile = False) -> None:
@@ -119,34 +148,36 @@ class Collector:
         """Whether any other rollout abandons the episodes in play."""
         return self._env is self._source and self._env._holds_simulators
 
-    def _step(self, policy: Policy, slots: Slots, noise: Noise) -> tuple[Slots, tuple[Any, ...]]:
-        env, draws = self._env, self._draws
-        if self._graph.compiled is None:
-            return _advance(env, policy, slots, noise)
+    def _steps(
+        self, most: int, policy: Policy, shown: int, slots: Slots, noise: Noise
+    ) -> tuple[Slots, list[Row]]:
+        """Play some of the steps that are left."""
+        arguments, draws = (self._env, policy, shown, slots), self._draws
+        if self._graph.compiled is None or most < _STEPS_TOGETHER:
+            return _advance_by(most, *arguments, noise)
         if draws is None:
             noting = _Noting(noise)
-            stepped = _advance(env, policy, slots, noting)
+            played = _advance_by(_STEPS_TOGETHER, *arguments, noting)
             self._draws = tuple(noting.draws)
-            return stepped
+            return played
         numbers = [noise._draw(draw) for draw in draws]
-        eagerly = partial(_advance, env, policy, slots, _Unused(noise, draws, numbers))
-        after, row = self._graph(env, policy, slots, draws, numbers, otherwise=eagerly)
-        if on_host(slots.step):
-            return after, row
+        eagerly = partial(_advance_by, _STEPS_TOGETHER, *arguments, _Unused(noise, draws, numbers))
+        played = self._graph(draws, numbers, *arguments, otherwise=eagerly)
         # A CUDA graph writes its next outputs over these.
-        return Slots(*map(Tensor.clone, after)), tuple(x if x is None else x.clone() for x in row)
+        return played if on_host(slots.step) else tree_map_only(Tensor, Tensor.clone, played)
 
     @torch.no_grad()
     def collect(
-        self, policy: Policy, slots: Slots | None, length: int, noise: Noise
+        self, policy: Policy, slots: Slots | None, length: int, noise: Noise, totals_shown: int = 2
     ) -> tuple[RolloutBuffer, Slots]:
         """Play `length` steps in each of `noise.batch_size` slots, going on from `slots`."""
-        env, rows = self._env, []
+        env = self._env
         if slots is None or len(slots.step) != noise.batch_size or env._resets != self._resets:
             slots = Slots.start(env, noise)
-        for _ in range(length):
-            slots, row = self._step(policy, slots, noise)
-            rows.append(row)
+        rows: list[Row] = []
+        while len(rows) < length:
+            slots, more = self._steps(length - len(rows), policy, totals_shown, slots, noise)
+            rows += more
         self._resets = env._resets
 
         columns = [list(column) for column in zip(*rows, strict=True)]

@@ -85,7 +85,7 @@ class CVaRConstrainedPPO(Constrained, PPO):
         (of_return,) = super()._objective(buffer, tally, progress).utilities
         critic, constraint = self.critics[1], self._constraint
         costs: Any = self._recent.latest().costs
-        critic.observe(buffer, costs, self.tail)
+        critic.observe(buffer, costs, self.tail, aimed=True)
         if not len(costs):
             return Objective([of_return, Utility.linear()], [1.0, 0.0])
         if len(tally.ended):

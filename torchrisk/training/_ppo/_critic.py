@@ -112,8 +112,12 @@ class Critic(nn.Module):
         reward, ending = self.by_time.location[:, times * bins // horizon]
         return discounted_sums(reward, 1 - ending)
 
-    def observe(self, buffer: RolloutBuffer, recent: Tensor, tail: float) -> None:
-        """Update the augmented state, given the latest whole episodes' totals on the CPU."""
+    def observe(self, buffer: RolloutBuffer, recent: Tensor, tail: float, *, aimed: bool) -> None:
+        """Update the augmented state, given the latest whole episodes' totals on the CPU.
+
+        The target is the quantile at the tail if it is `aimed` at. Otherwise it only centres the
+        totals, and is their mean, so that a run on the mean is the same whatever the tail.
+        """
         totals, counted = self._totals_so_far(buffer)[1], buffer.ended
         to_go = self._mean_to_go(buffer)
         if len(recent):
@@ -127,7 +131,7 @@ class Critic(nn.Module):
         self.totals.update(values, counted, sync_dist=True)
 
         state = self.state_in(self.network)
-        state.target.copy_(self.totals.location[2])
+        state.target.copy_(self.totals.location[2 if aimed else 0])
         state.break_even.copy_(state.target - to_go)
 
     def show_in(self, network: Network, bandwidth: float) -> None:

@@ -13,7 +13,7 @@ from torchrisk.rollout import Episodes
 from torchrisk.rollout._segments import RolloutBuffer, Slots
 from torchrisk.training._state import Part
 
-_IN_THE_TAIL, _MOST_REMEMBERED = 20, 4096
+_IN_THE_TAIL, _FOR_THE_LENGTH, _MOST_REMEMBERED = 20, 100, 4096
 
 
 @dataclass(eq=False)
@@ -100,7 +100,7 @@ class RecentEpisodes(Part):
     def add(self, tally: Tally, tail: float) -> None:
         ended = tally.ended
         rows = ended if self.rows is None else torch.cat([self.rows.cpu(), ended])
-        kept = min(max(len(ended), round(_IN_THE_TAIL / tail)), _MOST_REMEMBERED)
+        kept = min(max(len(ended), round(_IN_THE_TAIL / tail), _FOR_THE_LENGTH), _MOST_REMEMBERED)
         self.rows = rows[-kept:].clone()
         self.varied |= tally.varied or bool((rows[:, :2] != rows[:1, :2]).any())
 
@@ -109,5 +109,5 @@ class RecentEpisodes(Part):
         return as_episodes(rows[-count:].cpu())
 
     def mean_length(self, default: float) -> float:
-        lengths = self.latest().lengths
+        lengths = self.latest(_FOR_THE_LENGTH).lengths
         return float(lengths.double().mean()) if len(lengths) else default

@@ -183,7 +183,7 @@ class PPO(Budgeted, EpisodicModule):
             self._snapshots.take(self.policy, progress)
             noise = Noise(shape.slots, seed=self._seed("segment"), device=self.device)
             buffer, self._in_play.slots = self._collector.collect(
-                self._player(), self._in_play.slots, shape.length, noise
+                self._player(), self._in_play.slots, shape.length, noise, self._learner.totals_read
             )
             tally = self._tally(buffer)
             with torch.no_grad():
@@ -209,7 +209,7 @@ class PPO(Budgeted, EpisodicModule):
         returns = self._recent.latest().returns
         if switch.at is None and risk.tail < 1:
             switch.consider(tally, risk, progress, self._episodes_in(tally))
-        critic.observe(buffer, returns, risk.tail)
+        critic.observe(buffer, returns, risk.tail, aimed=switch.at is not None)
         if switch.at is None or not len(returns):
             return Objective([Utility.linear()], [1.0])
         width = bandwidth(returns, switch.since(progress), risk.tail * self._episodes_in(tally))

@@ -14,7 +14,7 @@ from torchrisk.policies._base import policy_inputs
 from torchrisk.policies._distributions import checked
 from torchrisk.policies._network import Network
 from torchrisk.rollout._graphs import Graph
-from torchrisk.rollout._segments import RolloutBuffer
+from torchrisk.rollout._segments import RolloutBuffer, hide_totals
 from torchrisk.training._ppo._critic import TINY, Critic, ValueTargets
 from torchrisk.training._ppo._exploration import Exploration, entropy_loss, novelty_advantages
 from torchrisk.training._ppo._objectives import clipped_loss
@@ -82,8 +82,7 @@ def prepare(
     most = policy.action_distribution(torch.zeros_like(output), mask).entropy().clamp(min=1e-3)
     entropy = choices.entropy().mean()
 
-    observation, *totals, step = buffer.inputs
-    shown = observation, *totals[:totals_shown], *[None] * (2 - totals_shown), step
+    shown = hide_totals(buffer.inputs, totals_shown)
     features = critics[0].network.features(*shown)
     if _takes_features(policy):
         inputs = policy.network.features(*shown)
@@ -172,6 +171,11 @@ class Learner:
         self._prepare = Graph(prepare, settings.compile, "The estimate of advantages")
         loss = MinibatchLoss(policy, critics, settings.clip)
         self._step = Stepper(loss, settings.max_grad_norm, settings.compile, before_step)
+
+    @property
+    def totals_read(self) -> int:
+        """How many of the return and the cost so far the policy must be given."""
+        return self._totals_shown if _takes_features(self._policy) else 2
 
     def show(self, critic: Critic, bandwidth: float) -> None:
         """Let every network see the critic's total so far. One that did not starts indifferent."""

@@ -48,7 +48,7 @@ class Utility(NamedTuple):
     slopes: Tensor
 
     def __call__(self, totals: Tensor) -> Tensor:
-        piece = torch.searchsorted(self.knots, totals)
+        piece = torch.searchsorted(self.knots, totals) if len(self.knots) else 0
         return torch.addcmul(self.intercepts[piece], self.slopes[piece], totals)
 
     @classmethod
@@ -59,8 +59,8 @@ class Utility(NamedTuple):
 
     @classmethod
     def linear(cls) -> "Utility":
-        """The mean's utility, in the same shapes as any other."""
-        points = torch.arange(_KNOTS, dtype=torch.float64)
+        """The mean's utility."""
+        points = torch.arange(2, dtype=torch.float64)
         return cls.through(points, points)
 
     def in_units(self, of_totals: Tensor, of_utility: Tensor) -> "Utility":

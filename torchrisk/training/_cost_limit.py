@@ -26,6 +26,12 @@ def mean_of(batch: Episodes, values: Tensor) -> Tensor:
     return (values if batch.log_ratio is None else values * batch.log_ratio.exp()).mean()
 
 
+def cvar_error(costs: Tensor, tail: float, episodes: float) -> float:
+    """The standard error of the CVaR of so many episodes, if they cost like these."""
+    excess = (costs - RF.value_at_risk(costs, tail)).relu()
+    return float(excess.std(correction=0)) / tail / math.sqrt(episodes)
+
+
 @dataclass(eq=False)
 class CostLimit(Part):
     """Steps a multiplier, which the trainer registers as its module `_dual`.

@@ -17,11 +17,10 @@ from torchrisk.policies import NetworkPolicy, Policy
 from torchrisk.rollout import Episodes
 from torchrisk.rollout._compiled import Compile
 from torchrisk.rollout._rollout import check_pair
-from torchrisk.training._cost_limit import Constrained, CostLimit
+from torchrisk.training._cost_limit import Constrained, CostLimit, cvar_error
 from torchrisk.training._importance import costs_of
 from torchrisk.training._pathwise._module import PathwiseModule
 from torchrisk.training._policy_gradient import logged_tail
-from torchrisk.training._ppo._constrained import _cvar_error
 from torchrisk.training._state import Logged
 
 # An iteration moves the policy as far as several likelihood-ratio steps do.
@@ -188,6 +187,6 @@ class CVaRConstrainedPathwise(Constrained, PathwiseModule):
         loss = self._dual.coefficient() * risk - mean
         with torch.no_grad():
             # The last batches decide where the policy ends, so aim their standard error inside.
-            margin = _cvar_error(costs, self.tail, _BATCHES_THAT_SETTLE * len(costs))
+            margin = cvar_error(costs, self.tail, _BATCHES_THAT_SETTLE * len(costs))
             self._constraint.update(batch, risk + margin, batch.returns - mean, self.iteration)
             return loss, self._statistics(batch) | self._constraint.validate(batch)

@@ -16,7 +16,7 @@ from torchrisk.nn._multiplier import Multiplier
 from torchrisk.policies import Policy
 from torchrisk.rollout import Evaluation
 from torchrisk.rollout._segments import RolloutBuffer
-from torchrisk.training._cost_limit import Constrained, CostLimit
+from torchrisk.training._cost_limit import Constrained, CostLimit, cvar_error
 from torchrisk.training._ppo._episodes import Tally, as_episodes
 from torchrisk.training._ppo._exploration import Exploration
 from torchrisk.training._ppo._switch import bandwidth
@@ -29,12 +29,6 @@ _PACE = 5.0
 _DUAL_LR = 0.2
 _MARGIN = 2.0
 _EXACT_PENALTY = 3.0
-
-
-def _cvar_error(costs: Tensor, tail: float, episodes: float) -> float:
-    """The standard error of the CVaR of so many episodes, if they cost like these."""
-    excess = (costs - RF.value_at_risk(costs, tail)).relu()
-    return float(excess.std(correction=0)) / tail / math.sqrt(episodes)
 
 
 class CVaRConstrainedPPO(Constrained, PPO):
@@ -95,7 +89,7 @@ class CVaRConstrainedPPO(Constrained, PPO):
             return constraint.influence(samples, float(RF.value_at_risk(samples, self.tail)))
 
         width = bandwidth(costs, progress, self.tail * self._episodes_in(tally), cost=True)
-        self._learner.show(critic, width)
+        self._learner.show(critic)
         utilities = [of_return, critic.utility(influence, costs, width)]
         coefficient, multiplier = torch.stack([self._dual.coefficient(), self.multiplier]).tolist()
         risk = float(RF.cvar(costs, self.tail))
@@ -110,7 +104,7 @@ class CVaRConstrainedPPO(Constrained, PPO):
         in_the_run = self._episodes_in(tally) * (
             self.iteration / progress if progress else math.inf
         )
-        margin = _MARGIN * _cvar_error(costs, self.tail, in_the_run)
+        margin = _MARGIN * cvar_error(costs, self.tail, in_the_run)
         batch = batch if costs.any() else replace(batch, costs=None)
         centred = batch.returns - recent.returns.mean()
         self._constraint.update(batch, risk + margin, centred, self.iteration)
@@ -125,7 +119,7 @@ class CVaRConstrainedPPO(Constrained, PPO):
         for report in reports:
             costs: Any = report.costs
             excess = float(RF.cvar(costs, self.tail)) - self.limit
-            error = _cvar_error(costs, self.tail, len(costs))
+            error = cvar_error(costs, self.tail, len(costs))
             penalty = price * max(excess + error, 0)
             ranks.append((max(excess - 2 * error, 0), penalty - float(report.returns.mean())))
         return ranks.index(min(ranks))

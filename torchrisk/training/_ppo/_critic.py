@@ -17,7 +17,6 @@ from torchrisk.training._ppo._utility import Influence, Utility, smoothed_utilit
 _WINDOW = 20
 _TIME_BINS = 256
 _UNIT = 0.7  # Of a standard deviation.
-_BLUR = 4.0
 TINY = 1e-30
 _FORMAT_2 = ("recent", "remembered", "visits", "to_go", "scales", "resolution")
 
@@ -134,10 +133,11 @@ class Critic(nn.Module):
         state.target.copy_(self.totals.location[2 if aimed else 0])
         state.break_even.copy_(state.target - to_go)
 
-    def show_in(self, network: Network, bandwidth: float) -> None:
-        """Show a network the total so far against the target, as sharply as the utility does."""
+    def show_in(self, network: Network) -> None:
+        """Let a network see how the total so far stands against the target."""
         own, state = self.state_in(self.network), self.state_in(network)
-        state.gain.copy_(1 / (self.totals.scale[1] / _UNIT + _BLUR * bandwidth))
+        of_bad_half = self.totals.scale[1] / _UNIT
+        state.gain.copy_(torch.where(of_bad_half > 0, of_bad_half, self._unit()).reciprocal())
         state.target.copy_(own.target)
         # A policy may have been made for another horizon.
         steps = torch.arange(len(state.break_even), device=own.target.device)

@@ -87,8 +87,6 @@ class Snapshots(Part):
     latest: State | None = None
 
     def take(self, policy: Policy, progress: float) -> None:
-        if progress == 0:
-            self.earlier, self.latest = (), None
         if self.latest is not None:  # A run that was cut short goes on from where it was.
             policy.load_state_dict(self.latest)
             self.latest = None

@@ -1,6 +1,7 @@
 """When to stop following the mean, and how sharply to follow the risk after that."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -66,6 +67,10 @@ class Switch(Part):
     at: float | None = None
     clock: int = 0
     history: Tensor | None = None
+
+    def migrate(self, flat: dict[str, Any]) -> dict[str, Any]:
+        """Format 2 trained for the risk from the start."""
+        return {"at": 0.0 if flat.get("iteration") else None}
 
     def since(self, progress: float) -> float:
         """The share of what was left at the switch that is now over."""

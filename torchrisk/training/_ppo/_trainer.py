@@ -46,15 +46,17 @@ _STANDARDISED_BY = 0.5
 
 @dataclass(eq=False)
 class Adaptation(Part):
-    """What the defaults have learnt of the policy.
+    """What the defaults have learnt in this run.
 
     Attributes:
         deficit: How far the given policy's entropy was below an indifferent one's, as a share.
         damping: The most that the step size may be, as a share of the first.
+        steps_before: The steps of earlier fits.
     """
 
     deficit: float = 0.0
     damping: float = 1.0
+    steps_before: int = 0
 
 
 class PPO(Budgeted, EpisodicModule):
@@ -180,6 +182,8 @@ class PPO(Budgeted, EpisodicModule):
         budget = (self._budget.total or DEFAULT_ENV_STEPS) / world_size()
         shape = self._settings.batch_shape(self.env, budget)
         with self._manual_iteration():
+            if progress == 0:
+                self._begin_schedules()
             self._snapshots.take(self.policy, progress)
             noise = Noise(shape.slots, seed=self._seed("segment"), device=self.device)
             buffer, self._in_play.slots = self._collector.collect(
@@ -192,6 +196,16 @@ class PPO(Budgeted, EpisodicModule):
         self._log(
             "train", {**logged, **objective.logged, **self._recent_statistics(len(tally.ended))}
         )
+
+    def _begin_schedules(self) -> None:
+        """A second `fit` under `max_steps` starts as a new module's would."""
+        self._adaptation.damping, self._adaptation.steps_before = 1.0, self.steps_played
+        self._snapshots.earlier, self._snapshots.latest = (), None
+        self._switch.clock, self._switch.history = 0, None
+        # The mean would undo what a policy that sees its return has learnt of a risk.
+        follows_mean = self._settings.follow_mean and self._switch.at is None
+        on_risk = self._learner.shows_return or not follows_mean
+        self._switch.at = 0.0 if on_risk else None
 
     def _tally(self, buffer: RolloutBuffer) -> Tally:
         tally = Tally.of(buffer)
@@ -207,13 +221,15 @@ class PPO(Budgeted, EpisodicModule):
         """Bring the critic's statistics up to date, and say what this iteration maximises."""
         critic, switch, risk = self.critics[0], self._switch, self._return_risk
         returns = self._recent.latest().returns
-        if switch.at is None and risk.tail < 1:
+        if risk.tail == 1:
+            switch.at = None
+        elif switch.at is None:
             switch.consider(tally, risk, progress, self._episodes_in(tally))
         critic.observe(buffer, returns, risk.tail, aimed=switch.at is not None)
         if switch.at is None or not len(returns):
             return Objective([Utility.linear()], [1.0])
         width = bandwidth(returns, switch.since(progress), risk.tail * self._episodes_in(tally))
-        self._learner.show(critic, width)
+        self._learner.show(critic)
         return Objective([critic.utility(risk.influence, returns, width)], [1.0])
 
     def _episodes_in(self, tally: Tally) -> float:
@@ -273,6 +289,7 @@ class PPO(Budgeted, EpisodicModule):
     # Checking the result.
 
     def _allowance(self, steps: int) -> Allowance:
+        steps = max(steps - self._adaptation.steps_before, 0)
         length, processes = self._recent.mean_length(self.env.horizon), world_size()
         wave = self.env.max_batch_size or 1
         return Allowance(steps / processes, length, self.tail * processes, wave)
@@ -322,10 +339,6 @@ class PPO(Budgeted, EpisodicModule):
         self._learner = Learner(
             self.policy, list(self.critics), self._settings, self._before_update
         )
-        # The mean would undo what a policy that sees its return has learnt of a risk.
-        follows_mean = self._settings.follow_mean and not self._learner.shows_return
-        if not follows_mean and self._switch.at is None and self._return_risk.tail < 1:
-            self._switch.at = 0.0
 
     def teardown(self, stage: str) -> None:
         super().teardown(stage)

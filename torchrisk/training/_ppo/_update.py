@@ -177,12 +177,12 @@ class Learner:
         """How many of the return and the cost so far the policy must be given."""
         return self._totals_shown if _takes_features(self._policy) else 2
 
-    def show(self, critic: Critic, bandwidth: float) -> None:
+    def show(self, critic: Critic) -> None:
         """Let every network see the critic's total so far. One that did not starts indifferent."""
         for network in self._networks:
             if critic not in self._showing and not critic.state_in(network).gain:
                 network.zero_weights_of_total(cost=critic.cost)
-            critic.show_in(network, bandwidth)
+            critic.show_in(network)
         self._showing.add(critic)
         self._totals_shown = max(self._totals_shown, 1 + critic.cost)
 

@@ -86,7 +86,7 @@ def smoothed_utility(
     """
     totals = totals.sort().values
     if len(totals) > _MOST_TOTALS:
-        totals = totals[((torch.arange(_MOST_TOTALS) + 0.5) * len(totals) / _MOST_TOTALS).long()]
+        totals = totals[torch.arange(1, 2 * _MOST_TOTALS, 2) * len(totals) // (2 * _MOST_TOTALS)]
     noise = bandwidth * _NOISE
     noisy = torch.from_numpy(np.sort((totals.unsqueeze(1) + noise).numpy(), axis=None))
     heights = influence(noisy).cummax(0).values.numpy()

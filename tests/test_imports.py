@@ -43,20 +43,26 @@ def imported(file):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def library_imports():
-    for file in sorted(set(ROOT.glob("torchrisk/**/*.py")) - {ROOT / "torchrisk" / "__init__.py"}):
-        module = ".".join(file.relative_to(ROOT).with_suffix("").parts)
-        yield from ((module, name) for name in imported(file) if name.startswith("torchrisk."))
+@pytest.fixture(scope="module")
+def pairs():
+    """Each module of the library, with each name that it imports from the library."""
+    files = sorted(set(ROOT.glob("torchrisk/**/*.py")) - {ROOT / "torchrisk" / "__init__.py"})
+    return [
+        (".".join(file.relative_to(ROOT).with_suffix("").parts), name)
+        for file in files
+        for name in imported(file)
+        if name.startswith("torchrisk.")
+    ]
 
 
-def test_imports_point_down_the_table():
-    rank, pairs = layers().index, list(library_imports())
+def test_imports_point_down_the_table(pairs):
+    rank = layers().index
     assert len(pairs) > 100
     assert [pair for pair in pairs if rank(layer_of(pair[0])) > rank(layer_of(pair[1]))] == []
 
 
-def test_the_general_rollout_names_no_environment():
-    names = {name for module, name in library_imports() if layer_of(module) == "rollout"}
+def test_the_general_rollout_names_no_environment(pairs):
+    names = {name for module, name in pairs if layer_of(module) == "rollout"}
     assert not [name for name in names if "tetris" in name.lower()]
 
 

@@ -15,10 +15,15 @@ def program(page):
 
 
 PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if program(page)]
+MARKS = {  # That page says that its runs are too short.
+    "constraints.md": [pytest.mark.filterwarnings("ignore:The risk limit is not met")]
+}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, id=page.name, marks=MARKS.get(page.name, ())) for page in PAGES]
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile(program(page), page.name, "exec"), {"__name__": "__main__"})

@@ -154,8 +154,8 @@ class RiskConstraint(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._modules.pop("_exchange", None)
-        if "violation" in self._buffers:  # Formats 1 and 2.
-            self.violation = self._buffers.pop("violation")
+        if (violation := self._buffers.pop("violation", None)) is not None:  # Formats 1 and 2.
+            self.violation = violation
 
     def extra_repr(self) -> str:
         return f"limit={self.limit}"

@@ -151,7 +151,7 @@ class CVaRSGD(PolicyGradient):
     def _loss(self, local: Episodes, batch: Episodes) -> Tensor:
         if self._tail_schedule is not None:
             tail = self._tail_at(self.iteration)
-            self.risk.tail = tail  # type: ignore[assignment]
+            self.risk.tail = tail
             if self._last_iteration() is None:
                 self.tail = tail
             self._log("train", {"tail": tail})

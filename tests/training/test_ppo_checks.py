@@ -5,12 +5,14 @@ import copy
 import pytest
 import torch
 from lightning import Callback
+from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.testing import assert_close
 
 from tests.problems import fit, gamble, shortcut
 from tests.training.decisions import exact_cvar
 from tests.training.test_ppo import EXACT, Aim, train
 from torchrisk import CVaRLoss, MeanLoss
+from torchrisk.envs import Env, Transition
 from torchrisk.policies import NetworkPolicy, TabularPolicy
 from torchrisk.rollout._evaluate_report import summarise
 from torchrisk.training import PPO, CVaRConstrained, CVaRPPO
@@ -135,3 +137,37 @@ def test_a_second_fit_starts_its_schedules_afresh():
     module = CVaRPPO(gamble(), TabularPolicy(3, 2), tail=0.2, batch_steps=50, epochs=1, seed=0)
     rates = [fit(module, 2).optimizers[0].param_groups[0]["lr"] for _ in range(2)]
     assert rates == [module.policy.default_lr] * 2
+
+
+class Lengthening(Env):
+    """Each step pays 1. Action 0 ends the episode with chance 0.3, and action 1 seldom does."""
+
+    num_actions = 2
+
+    def reset(self, noise):
+        return torch.zeros(noise.batch_size, 1)
+
+    def step(self, state, action, noise):
+        ends = noise.uniform() < torch.where(action == 0, 0.3, 0.01)
+        return Transition(state, torch.ones(len(state)), ends)
+
+
+@slow
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_checks_keep_to_a_fifth_while_episodes_grow(seed):
+    env = Lengthening(horizon=60)
+    module = CVaRPPO(
+        env, env.make_policy(hidden=[4]), tail=0.2, env_steps=6000, epochs=1, lr=0.3, seed=seed
+    )
+    train(module)
+    assert module.evaluation.lengths.float().mean() > 15  # From about 6.
+    assert module.evaluation_steps <= module.steps_played / 5
+
+
+@slow
+def test_a_monitor_sees_every_validation(tmp_path):
+    saver = ModelCheckpoint(tmp_path, monitor="val/cvar", mode="max")
+    module = CVaRPPO(gamble(), careful_policy(), tail=0.2, env_steps=5000, epochs=1, seed=0)
+    train(module, callbacks=[Spoil(), saver], enable_checkpointing=True)
+    saved = torch.load(saver.best_model_path, weights_only=True)
+    assert saved["global_step"] == 1

@@ -81,7 +81,7 @@ def test_a_vector_environment_simulates_what_is_trained_on():
     module = CVaRPPO(env, env.make_policy(), tail=0.2, env_steps=4800, validation_episodes=0)
     train(module)
     assert 4800 <= module.steps_played <= vector.steps <= 1.05 * module.steps_played
-    assert module.steps_played < 1.25 * 4800
+    assert module.steps_played < 4800 + 32
 
 
 @slow

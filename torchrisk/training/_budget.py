@@ -40,6 +40,10 @@ class Budget(Part):
         """Replace Lightning's defaults, which suit many short steps. A budget has few long ones."""
         if trainer.log_every_n_steps == _LIGHTNINGS_LOG_PERIOD:
             trainer.log_every_n_steps = 1
+        for saver in trainer.checkpoint_callbacks:
+            undecided = getattr(saver, "_save_on_train_epoch_end", True) is None
+            if undecided and saver.monitor and trainer.limit_val_batches:
+                saver._save_on_train_epoch_end = False  # So it sees every validation.
         for index, bar in enumerate(trainer.callbacks):
             if type(bar) in (TQDMProgressBar, RichProgressBar, StepsBar) and bar.is_enabled:
                 rate = 1 if isinstance(bar, RichProgressBar) else bar.refresh_rate

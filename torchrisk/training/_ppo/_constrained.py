@@ -117,7 +117,7 @@ class CVaRConstrainedPPO(Constrained, PPO):
         """Of those not clearly over the limit, the best mean less an exact penalty for doubt."""
         price, ranks = _EXACT_PENALTY * float(self.multiplier), []
         for report in reports:
-            costs: Any = report.costs
+            costs = 0 * report.returns if report.costs is None else report.costs
             excess = float(RF.cvar(costs, self.tail)) - self.limit
             error = cvar_error(costs, self.tail, len(costs))
             penalty = price * max(excess + error, 0)

@@ -16,7 +16,6 @@ _MINIBATCHES = 6
 _SHORTEST_SEGMENT, _USUAL_SEGMENT = 8, 64
 _HORIZONS_A_SLOT = 12
 _FEWEST_SLOTS, _MOST_SIMULATORS = 8, 64
-_FIRST_DISCOUNT = 0.99
 _LOOKAHEADS_AN_EPISODE = 10
 _LEAST_LAMBDA, _MOST_LAMBDA = 0.4, 0.95
 
@@ -63,7 +62,7 @@ class Settings:
         if self.gae_lambda is not None:
             check_number("gae_lambda", self.gae_lambda, at_least=0, at_most=1)
 
-    def batch_shape(self, env: Env, budget: float) -> BatchShape:
+    def batch_shape(self, env: Env, budget: float, left: float = math.inf) -> BatchShape:
         """Equal batches that add up to one process's budget, and that fill the simulator."""
         wanted = self.batch_steps or min(max(budget / _ITERATIONS, _FEWEST_STEPS), _MOST_STEPS)
         slots = env.max_batch_size
@@ -77,12 +76,12 @@ class Settings:
         length = math.ceil(budget / (iterations * slots))
         if env.max_batch_size is None:
             slots = math.ceil(budget / (iterations * length))
+        if env._holds_simulators and not self.compile:
+            # Slots that wait for their simulator leave part of a batch over at the end.
+            length = math.ceil(min(length, left / slots))
         # A simulator too wide for the wanted batch must not cost the run its updates.
         minibatches = self.minibatches or _MINIBATCHES * max(round(slots * length / wanted), 1)
         return BatchShape(slots, length, min(minibatches, slots * length))
-
-    def discount_at(self, progress: float) -> float:
-        return self.discount or _FIRST_DISCOUNT + (1 - _FIRST_DISCOUNT) * progress
 
     def lambda_for(self, episode_length: float) -> float:
         if self.gae_lambda is not None:

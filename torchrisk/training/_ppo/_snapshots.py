@@ -32,13 +32,15 @@ class Allowance(NamedTuple):
 
     Attributes:
         steps: The steps trained on.
-        length: The policy's mean episode.
+        length: The mean of the latest episodes.
+        horizon: The longest that one can be.
         tail: The tail to judge, times the number of processes.
         wave: The episodes that a simulator of fixed size plays, however few are asked for.
     """
 
     steps: float
     length: float
+    horizon: int
     tail: float
     wave: int
 
@@ -53,24 +55,32 @@ def _copy_of(policy: Policy) -> State:
 
 def _joined(reports: Sequence[Evaluation]) -> Evaluation:
     returns = torch.cat([report.returns for report in reports])
-    costs = torch.cat([0 * each.returns if each.costs is None else each.costs for each in reports])
+    costs = None
+    if any(report.costs is not None for report in reports):
+        costs = torch.cat([0 * r.returns if r.costs is None else r.costs for r in reports])
     lengths = torch.cat([report.lengths for report in reports])
     return summarise(returns, costs, lengths, tail=reports[0].tail)
 
 
 def _race(
-    policy: Policy, candidates: Sequence[State], play: Play, steps: float, horizon: int, fewest: int
+    policy: Policy, candidates: Sequence[State], play: Play, allowance: Allowance, share: float
 ) -> list[Evaluation]:
-    """A first round, sized for the longest episodes, shows how many more fit in the steps."""
+    """Play each candidate on the same noise, in growing rounds that end within the share.
+
+    The first is sized for the longest episodes, and shows how many more will fit.
+    """
     rounds: list[list[Evaluation]] = [[] for _ in candidates]
-    count = max(int(steps / len(candidates) / horizon), fewest)
-    for name in ("first round", "second round"):
+    steps, wave = share * allowance.steps, allowance.wave
+    fitting, most = steps / len(candidates) / allowance.horizon, _AMPLE_IN_TAIL / allowance.tail
+    count, played = max(int(min(fitting, most) / wave) * wave, wave, 2), 0
+    while count > played / 10:
         for candidate, own in zip(candidates, rounds, strict=True):
             policy.load_state_dict(candidate)
-            own.append(play(count, name))
-        spent = sum(own[0].env_steps for own in rounds) / world_size()
-        if (count := int(count * (steps / spent - 1))) < fewest:
-            break
+            own.append(play(count, f"{len(candidates)} candidates, round {len(own)}"))
+        played += count
+        spent = sum(report.env_steps for own in rounds for report in own) / world_size()
+        fitting = 0.8 * played * (steps / spent - 1)
+        count = int(min(fitting, 3 * played, most - played) / wave) * wave
     return [_joined(own) for own in rounds]
 
 
@@ -94,12 +104,13 @@ class Snapshots(Part):
             self.earlier = (*self.earlier, _copy_of(policy))
 
     def conclude_with_best(
-        self, policy: Policy, play: Play, best_of: Judge, allowance: Allowance, horizon: int
+        self, policy: Policy, play: Play, best_of: Judge, allowance: Allowance
     ) -> Evaluation | None:
         """Leave the policy as the best of itself and its snapshots, and report on it.
 
         The candidates meet the same noise. The report has episodes of its own, since those that
-        chose the policy flatter it. It is None if the allowance is too small for two episodes.
+        chose the policy flatter it. It is None if the allowance is too small for two episodes,
+        except that a simulator of fixed size plays one wave.
         """
         episodes, fewest = allowance.episodes(_FOR_CHOOSING), max(allowance.wave, 2)
         left = _FOR_CHOOSING + _FOR_THE_REPORT
@@ -108,14 +119,12 @@ class Snapshots(Part):
             given, *later = self.earlier
             others = int(episodes / max(FEWEST_IN_TAIL / allowance.tail, fewest)) - 2
             candidates = [_copy_of(policy), *later[: max(others, 0)], given]
-            steps, best = episodes * allowance.length, 0
+            best, left = 0, _FOR_THE_REPORT
             try:
-                reports = _race(policy, candidates, play, steps, horizon, fewest)
-                best = best_of(reports)
+                best = best_of(_race(policy, candidates, play, allowance, _FOR_CHOOSING))
             finally:
                 policy.load_state_dict(candidates[best])
             self.latest = candidates[0] if best else None
-            left -= sum(report.env_steps for report in reports) / world_size() / allowance.steps
-            allowance = allowance._replace(length=float(reports[best].lengths.float().mean()))
-        episodes = allowance.episodes(left)
-        return play(episodes, "evaluation") if episodes > 1 else None
+        if allowance.wave == 1 and allowance.episodes(left) < 2:
+            return None
+        return _race(policy, [_copy_of(policy)], play, allowance, left)[0]

@@ -89,5 +89,5 @@ class Switch(Part):
         latest_half = whole[whole[:, 0] >= settled // 2]
         patience = _PATIENCE * tally.length / (risk.tail * max(episodes, 1e-9))
         windows = (rows.unbind(1) for rows in (latest_half, whole))
-        if progress and any(_mean_is_spent(*rows, risk, patience) for rows in windows):
+        if progress and any(_mean_is_spent(t, r, risk, patience) for t, r in windows):
             self.at, self.history = progress, None

@@ -80,8 +80,7 @@ class PPO(Budgeted, EpisodicModule):
         lr: The policy's first step size, which fades and backs off when the KL divergence is
             large, or a schedule, which is followed as it is. None is twice its `default_lr`.
         clip: How far a probability ratio may move from 1 before it stops counting.
-        discount: Shortens how far advantages look ahead, and leaves the return as it is. None
-            rises from 0.99 to 1 over the run.
+        discount: Shortens how far advantages look ahead, and leaves the return as it is. None is 1.
         gae_lambda: None looks ahead a tenth of the mean episode, within 0.4 to 0.95.
         exploration: The floor under each state's entropy, as a share of a uniform policy's, from
             which it falls to nothing at 70% of the run. 0 leaves the entropy alone.
@@ -180,7 +179,7 @@ class PPO(Budgeted, EpisodicModule):
     def training_step(self, *args: Any) -> None:
         progress = self._budget.progress
         budget = (self._budget.total or DEFAULT_ENV_STEPS) / world_size()
-        shape = self._settings.batch_shape(self.env, budget)
+        shape = self._settings.batch_shape(self.env, budget, self._budget.left / world_size())
         with self._manual_iteration():
             if progress == 0:
                 self._begin_schedules()
@@ -249,7 +248,7 @@ class PPO(Budgeted, EpisodicModule):
         batch = learner.prepare(
             buffer,
             objective,
-            settings.discount_at(progress),
+            settings.discount or 1.0,
             gae_lambda,
             seeks_novelty=settings.exploration > 0 and not self._recent.varied,
         )
@@ -292,7 +291,7 @@ class PPO(Budgeted, EpisodicModule):
         steps = max(steps - self._adaptation.steps_before, 0)
         length, processes = self._recent.mean_length(self.env.horizon), world_size()
         wave = self.env.max_batch_size or 1
-        return Allowance(steps / processes, length, self.tail * processes, wave)
+        return Allowance(steps / processes, length, self.env.horizon, self.tail * processes, wave)
 
     def _best_of(self, reports: Sequence[Evaluation]) -> int:
         scores = [self._return_risk.worth(report.returns) for report in reports]
@@ -302,17 +301,22 @@ class PPO(Budgeted, EpisodicModule):
         if self._validation_episodes:
             allowance = self._allowance(self.steps_played)
             self._outcome.evaluation = self._snapshots.conclude_with_best(
-                self.policy, self._evaluate, self._best_of, allowance, self.env.horizon
+                self.policy, self._evaluate, self._best_of, allowance
             )
 
     def _is_validation_due(self) -> bool:
-        return not self._collector.shares_simulators and super()._is_validation_due()
+        """On shared simulators a validation drops the episodes in play, so it must be needed."""
+        wanted = self._is_monitored() or not self._collector.shares_simulators
+        return wanted and super()._is_validation_due()
+
+    def _is_monitored(self) -> bool:
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        return any(str(getattr(each, "monitor", "")).startswith("val/") for each in callbacks)
 
     def validation_step(self, *args: Any) -> None:
         """Within `fit`, play a sliver of the budget, unless a callback acts on the result."""
-        trainer: Any = self.trainer
-        monitors = [str(getattr(callback, "monitor", "")) for callback in trainer.callbacks]
-        if trainer.state.fn != "fit" or any(name.startswith("val/") for name in monitors):
+        trainer = self.trainer
+        if trainer.state.fn != "fit" or self._is_monitored():
             super().validation_step(*args)
         elif self.evaluation is not None and not trainer.sanity_checking:
             self._log("val", self._statistics_of(self.evaluation))

@@ -97,7 +97,7 @@ def test_thousands_of_slots_learn_with_the_defaults():
 
 
 @slow
-def test_an_iteration_is_three_graphs_that_learn_what_eager_code_does():
+def test_an_iteration_compiles_whole_and_learns_what_eager_code_does():
     graphs = []
 
     def backend(graph, inputs):
@@ -106,14 +106,14 @@ def test_an_iteration_is_three_graphs_that_learn_what_eager_code_does():
 
     def trained(how):
         torch.manual_seed(0)
-        env = BettingGame()
+        env = BettingGame(rounds=4)
         options = {"batch_steps": 96, "epochs": 1, "minibatches": 2, "validation_episodes": 0}
         module = PPO(env, env.make_policy(hidden=[4]), MeanLoss(), seed=0, compile=how, **options)
         fit(module, 4)
         return dict(module.named_parameters())
 
     assert_close(trained({"backend": backend}), trained(False), rtol=1e-3, atol=1e-4)
-    assert len(graphs) == 3
+    assert len(graphs) == 3  # The steps, the advantages and the update.
 
 
 @slow

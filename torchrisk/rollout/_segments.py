@@ -115,17 +115,11 @@ def _advance_by(
 
 
 def _advance_on(
-    draws: tuple[Draw, ...],
-    numbers: list[Tensor],
-    env: Env,
-    policy: Policy,
-    shown: int,
-    slots: Slots,
+    draws: tuple[Draw, ...], numbers: list[Tensor], count: int, *arguments: Any
 ) -> tuple[Slots, list[Row]]:
     """The same as a pure function of tensors, since no graph can hold a generator."""
-    return _advance_by(
-        _STEPS_TOGETHER, env, policy, shown, slots, _Drawn(draws, numbers, slots.step)
-    )
+    env, policy, shown, slots = arguments
+    return _advance_by(count, env, policy, shown, slots, _Drawn(draws, numbers, slots.step))
 
 
 class Collector:
@@ -152,17 +146,19 @@ class Collector:
         self, most: int, policy: Policy, shown: int, slots: Slots, noise: Noise
     ) -> tuple[Slots, list[Row]]:
         """Play some of the steps that are left."""
-        arguments, draws = (self._env, policy, shown, slots), self._draws
-        if self._graph.compiled is None or most < _STEPS_TOGETHER:
+        arguments = self._env, policy, shown, slots
+        if self._graph.compiled is None:
             return _advance_by(most, *arguments, noise)
-        if draws is None:
+        count = min(most, _STEPS_TOGETHER)
+        if self._draws is None:
             noting = _Noting(noise)
-            played = _advance_by(_STEPS_TOGETHER, *arguments, noting)
-            self._draws = tuple(noting.draws)
+            played = _advance_by(count, *arguments, noting)
+            self._draws = tuple(noting.draws[: len(noting.draws) // count])
             return played
+        draws = self._draws * count
         numbers = [noise._draw(draw) for draw in draws]
-        eagerly = partial(_advance_by, _STEPS_TOGETHER, *arguments, _Unused(noise, draws, numbers))
-        played = self._graph(draws, numbers, *arguments, otherwise=eagerly)
+        eagerly = partial(_advance_by, count, *arguments, _Unused(noise, draws, numbers))
+        played = self._graph(draws, numbers, count, *arguments, otherwise=eagerly)
         # A CUDA graph writes its next outputs over these.
         return played if on_host(slots.step) else tree_map_only(Tensor, Tensor.clone, played)
 

@@ -8,6 +8,7 @@ import pandas as pd
 from skfolio.datasets import load_sp500_dataset
 from skfolio.preprocessing import prices_to_returns
 
+from torchrisk.experiment._text import listed
 from torchrisk.experiment.prices import read_date, read_returns
 
 
@@ -25,6 +26,9 @@ def split_returns(
     else:
         options = ("date_order", "decimal", "sheet", "encoding", "values")
         frame, notes = read_returns(config.prices, **{key: getattr(config, key) for key in options})
+    if assets is not None and assets < frame.shape[1]:
+        left = listed(frame.columns[assets:])
+        notes.append(f"left out {left}, since --assets or --quick keeps only the first {assets}")
     frame, days = frame.iloc[:, :assets], frame.index.date
     if config.split is not None:
         split = read_date("split", config.split, config.date_order)
@@ -39,8 +43,9 @@ def split_returns(
             f"the returns of {', '.join(riskless)} do not vary before {split}; remove an asset "
             "without risk from the prices, or give a later split"
         )
+    notes.append(f"the assets are {listed(frame.columns, 50)}")
     notes.append(
-        f"{frame.shape[1]} assets; {len(early)} returns from {days[0]} for training, and "
+        f"{len(early)} returns from {days[0]} for training, and "
         f"{len(late)} from {days[len(early)]} to {days[-1]} for the test"
     )
     return early, late, notes

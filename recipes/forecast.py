@@ -8,6 +8,7 @@ import datetime
 import functools
 import itertools
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -65,6 +66,7 @@ QUICK = {"steps": 20, "refit": 2000, "assets": 2}
 HISTORY = 500  # Days behind each historical estimate.
 TRAINING_DAYS = 1500  # Behind each fit of GARCH or the network.
 FEWEST_MOVES = 250
+FEWEST_TAIL_DAYS = 10  # Before any bad day has come, the lowest forecast always seems the best.
 PRIOR_PRECISION = 300  # Of the network's weights, so that a short file gets a simpler model.
 
 
@@ -167,13 +169,12 @@ def network(losses: Tensor, start: int, config: Config, run: Run) -> Tensor:
     return torch.cat(forecasts, 1) * volatility[start:]
 
 
-def forecast(losses: Tensor, start: int, config: Config, run: Run) -> dict[str, Tensor]:
-    return {
-        "historical": historical(losses, start, config.tail),
-        "filtered": filtered(losses, start, config.tail),
-        "garch": run.once("garch", lambda: garch(losses, start, config.tail, config.refit)),
-        "network": network(losses, start, config, run),
-    }
+def forecast(losses: Tensor, start: int, config: Config, run: Run) -> Iterator[tuple[str, Tensor]]:
+    """The cheapest first, so that an unfit asset is refused before any training."""
+    yield "historical", historical(losses, start, config.tail)
+    yield "filtered", filtered(losses, start, config.tail)
+    yield "garch", run.once("garch", lambda: garch(losses, start, config.tail, config.refit))
+    yield "network", network(losses, start, config, run)
 
 
 def load(config: Config, run: Run) -> tuple[pd.DataFrame, int]:
@@ -194,7 +195,10 @@ def load(config: Config, run: Run) -> tuple[pd.DataFrame, int]:
     return returns, len(early)
 
 
-def verdict(name: str, scores: dict[str, Tensor]) -> str:
+def verdict(name: str, scores: dict[str, Tensor], tail: float) -> str:
+    days, needed = len(scores[name]), round(FEWEST_TAIL_DAYS / tail)
+    if days < needed:
+        return f"The network against {name}: a verdict takes {needed} test days, not {days}."
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", UserWarning)
         gain = compare(MeanLoss(), scores["network"], scores[name], dependent=True)
@@ -210,7 +214,7 @@ def main(config: Config, run: Run) -> Results:
     results, backtests, scores = {}, {}, {}
     by_asset: Results = {asset: {} for asset in assets}
     tomorrow: Results = {asset: {} for asset in assets}
-    for name, (var, cvar) in forecast(losses, start, config, run).items():
+    for name, (var, cvar) in forecast(losses, start, config, run):
         if safe := list(assets[(cvar <= 0).any(0).numpy()]):
             raise ValueError(f"{name} forecasts no loss for {', '.join(safe)}; remove such assets")
         days = var[:-1], cvar[:-1], losses[start:]
@@ -230,12 +234,14 @@ def main(config: Config, run: Run) -> Results:
     run.note(f"forecasts.csv is for the date after {dates[-1].date()}; a loss of 2% is 0.02")
     run.note("The table has means over the assets, and how many fail each test at the 5% level")
 
-    breaches, gains = run.panels(f"Forecasts of the worst {config.tail:.1%} of days", 1, rows=2)
+    breaches, gains = run.panels(
+        f"Forecasts of the worst {100 * config.tail:g}% of days", 1, rows=2
+    )
     breaches.figure.set_figwidth(12.6)
     backtests["network"].plot(ax=breaches, dates=dates)
     breaches.set_title(f"The network on {assets[0]}", parse_math=False)
     for name in ("historical", "filtered", "garch"):
-        run.conclude(verdict(name, scores))
+        run.conclude(verdict(name, scores, config.tail))
         gains.plot(dates, (scores[name] - scores["network"]).cumsum(0), label=f"over {name}")
     gains.set(ylabel="cumulative gain in score", title="The network's lead, over all assets")
     gains.legend()

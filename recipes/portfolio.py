@@ -123,7 +123,7 @@ def main(config: Config, run: Run) -> Results:
         run.note(f"prices: {note}")
     if measure == "cvar":  # A few long drawdowns are too little for an interval.
         gain = compare(model.risk, tested["cvar"], tested["equal_weight"], dependent=True)
-        run.conclude(f"The test CVaR is lower than with equal weights by {gain:.2%}.")
+        run.conclude(f"The gain in test CVaR over equal weights is {gain:.2%}.")
     holdings = {
         asset: {name: round(portfolios[name][i].item(), 8) for name in (measure, "linear_program")}
         for i, asset in enumerate(early.columns)
@@ -131,7 +131,8 @@ def main(config: Config, run: Run) -> Results:
     run.save_table("weights", holdings, label="asset")
 
     what = "daily loss" if measure == "cvar" else "drawdown"
-    curve, bars, tails = run.panels(f"Least mean {what} on the worst {config.tail:.0%} of days", 3)
+    title = f"Least mean {what} on the worst {100 * config.tail:g}% of days"
+    curve, bars, tails = run.panels(title, 3)
     curve.plot(*history["train/cvar"], "C1", label="CVaRLoss with Adam")
     least = results["linear_program"][f"train_{measure}"]
     curve.axhline(least, c="C2", ls="--", label="linear program")

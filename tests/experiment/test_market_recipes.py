@@ -18,7 +18,7 @@ PRICES = pd.DataFrame(np.exp(STEPS.cumsum(0)), pd.bdate_range("2020-01-01", peri
 def forecasts(losses, folder):
     run = Run(folder, {"seed": 0}, {"enable_progress_bar": False}, "new")
     found = forecast.forecast(losses, 300, forecast.Config(steps=3, refit=60), run)
-    return torch.stack(list(found.values()))
+    return torch.stack([each for _, each in found])
 
 
 @pytest.fixture(scope="module")
@@ -64,6 +64,23 @@ def test_forecasting_one_asset_from_its_quotes(tmp_path, capsys):
     PRICES["A"].to_csv(path)
     assert main([*command, "--resume"]) == 2
     assert "prices have changed" in capsys.readouterr().err
+
+
+def test_a_quick_run_names_its_assets_and_refuses_one_before_training(tmp_path, capsys):
+    PRICES.assign(B=np.exp(abs(STEPS[:, 1]).cumsum())).to_csv(tmp_path / "prices.csv")
+    options = ["--quick", "--prices", str(tmp_path / "prices.csv"), "--out", str(tmp_path)]
+    assert main(["run", "forecast", *options]) == 2
+    printed = capsys.readouterr()
+    assert "left out C, since --assets or --quick" in printed.out
+    assert "the assets are A, B" in printed.out
+    assert "forecasts no loss for B" in printed.err
+    assert "network" not in printed.err
+
+
+def test_a_verdict_needs_days_in_the_tail():
+    scores = {"network": torch.randn(400), "garch": 1 + torch.randn(400)}
+    assert "garch: better" in forecast.verdict("garch", scores, 0.025)
+    assert "takes 1000 test days, not 400" in forecast.verdict("garch", scores, 0.01)
 
 
 def test_the_least_drawdown_is_the_linear_programs(tmp_path):

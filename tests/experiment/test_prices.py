@@ -252,6 +252,23 @@ def test_a_name_that_could_be_a_field_is_kept_and_pointed_out():
     assert notes[0].endswith("fields of a quote: NAV, LOW, BAS")
 
 
+@pytest.mark.parametrize(
+    ("names", "doubtful"),
+    [
+        (["close", "pre_close", "amount"], "pre_close, amount"),
+        (["AAPL", "AAPL MA50", "AAPL.1"], "AAPL MA50, AAPL.1"),
+        (["TotalEnergies", "Unnamed: 2", "Total"], "Unnamed: 2, Total"),
+    ],
+)
+def test_a_column_that_could_describe_others_is_pointed_out(names, doubtful):
+    check(saved(rows(names=names)), names=names, note=f"describe others: {doubtful}")
+
+
+def test_prices_that_are_read_as_returns_are_pointed_out():
+    _, notes = read_returns(saved([row[::3] for row in rows()]), values="percent")
+    assert notes == ["took as returns columns that stay above 0, like prices: NA"]
+
+
 def test_fields_in_an_unknown_language_are_pointed_out():
     table = [["Päivä", "Avaus", "Päätös", "Vaihto"]]
     table += zip(DAYS, 1.002 * PRICES[:, 0], PRICES[:, 0], VOLUMES, strict=True)

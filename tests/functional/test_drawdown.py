@@ -43,3 +43,8 @@ def test_bad_input_is_named():
         drawdown(torch.tensor([1.0, -2.0]), compounded=True)
     with pytest.raises(ValueError, match="dim must be from -1 to 0"):
         drawdown(torch.ones(3), 1)
+
+
+def test_a_small_fall_from_a_high_peak_is_kept():
+    depths = drawdown(torch.tensor([1e6, -0.01]))
+    torch.testing.assert_close(depths, torch.tensor([0, 0.01]))

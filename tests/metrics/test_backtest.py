@@ -128,8 +128,11 @@ def test_the_tests_ignore_unit_and_origin():
 
 def test_bad_input_is_named_or_propagates():
     ones = torch.ones(4)
-    with pytest.warns(UserWarning, match=r"update\(var, cvar, losses\)"):
+    with pytest.warns(UserWarning, match=r"update\(var, cvar, losses\)") as caught:
         results(0.1, 2 * ones, ones, ones)
+    assert caught[0].filename == __file__
+    with pytest.raises(TypeError, match="cvar must be a Tensor"):
+        Backtest(0.1).update(ones, None, ones)
     with pytest.raises(ValueError, match=r"num_outputs=1, got \[2, 2\]"):
         Backtest(0.1).update(*[ones.view(2, 2)] * 3)
     assert all(value.isnan() for value in results(0.1, ones, ones, math.nan * ones).values())
@@ -140,3 +143,5 @@ def test_the_plot_marks_the_breaches():
     backtest.update(-torch.ones(3), -2 * torch.ones(3), torch.tensor([0.0, -3.0, -1.0]))
     _, axes = backtest.plot(ax=Figure().subplots(), dates=[10, 20, 30])
     assert axes.lines[-1].get_xydata().tolist() == [[20, -3]]
+    with pytest.raises(ValueError, match="dates must hold one for each of 3 days, got 2"):
+        backtest.plot(ax=axes, dates=[10, 20])

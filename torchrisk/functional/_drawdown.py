@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrisk._checks import check_count
-from torchrisk._device import at_least_float32, on_host
+from torchrisk._device import at_least_float32, on_host, wide_dtype
 from torchrisk.functional._batch import check_inputs
 
 
@@ -41,6 +41,7 @@ def drawdown(returns: Tensor, dim: int = -1, *, compounded: bool = False) -> Ten
             )
         ruin = steps == -1  # Its logarithm has no gradient.
         steps = steps.masked_fill(ruin, 0).log1p().masked_fill(ruin, -math.inf)
-    path = steps.cumsum(dim)
-    depth = path.cummax(dim).values.clamp(min=0) - path
+    # A small fall from a high peak is a difference of large sums.
+    path = steps.to(wide_dtype(steps.device)).cumsum(dim)
+    depth = (path.cummax(dim).values.clamp(min=0) - path).to(steps.dtype)
     return -torch.expm1(-depth) if compounded else depth

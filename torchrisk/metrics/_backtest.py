@@ -127,6 +127,8 @@ class Backtest(RiskMetric):
 
     def update(self, var: Tensor, cvar: Tensor, losses: Tensor) -> None:
         """Add the next days, oldest first. All three are `[days]` or `[days, num_outputs]`."""
+        check_inputs("var", var)
+        check_inputs("cvar", cvar)
         check_inputs("losses", losses, var=var, cvar=cvar)
         columns = losses.shape[1:] or (1,)
         if columns != (self.num_outputs,):
@@ -153,13 +155,13 @@ class Backtest(RiskMetric):
             warnings.warn(
                 "cvar is milder than var on some days, which no distribution allows. The order is "
                 "update(var, cvar, losses), and returns need maximize=True.",
-                stacklevel=2,
+                stacklevel=3,
             )
         elif (cvar <= 0).any():
             warnings.warn(
                 "score is NaN, since it needs every cvar on the bad side of 0. Subtract a typical "
                 "value from all three inputs, which changes no other result.",
-                stacklevel=2,
+                stacklevel=3,
             )
         rows = [_backtest(series, self.tail) for series in days.unbind(1)]
         table = torch.tensor(rows, dtype=torch.float32, device=self.device)
@@ -180,6 +182,8 @@ class Backtest(RiskMetric):
         with self.sync_context(dist_sync_fn=self.dist_sync_fn, should_sync=self.sync_on_compute):
             var, cvar, outcomes = self._joined()[:, column].cpu().numpy().T
         days = np.arange(len(var)) if dates is None else np.asarray(dates)
+        if days.shape != var.shape:
+            raise ValueError(f"dates must hold one for each of {len(var)} days, got {days.size}")
         breached = outcomes < var if self.maximize else outcomes > var
         ax = ax or import_extra("matplotlib.pyplot", "recipes").subplots()[1]
         ax.plot(days, outcomes, ".", color="0.7", markersize=2)

@@ -36,6 +36,7 @@ _FIELD = re.compile(
 )
 _PUNCTUATION = " ._-:|/,()[]<>'\"*%"
 _CLOSES = ("adjusted", "close", "last")
+_SUMMARY = re.compile(r"total|sum|average|mean|portfolio( value)?|unnamed: \d+", re.IGNORECASE)
 
 
 class Label(NamedTuple):
@@ -111,3 +112,18 @@ def choose(
             f"that are not an asset's {'return' if returns else 'close'}: {listed(left, 20)}"
         )
     return chosen
+
+
+def derived(assets: list[str]) -> list[str]:
+    """The names that suggest a figure about other columns: a total, or `RSI` beside `Close`."""
+    known = set(assets)
+    closes = {name for name in known if label(name) in (("", "close"), ("", "adjusted"))}
+
+    def extends_another(name: str) -> bool:
+        return any(name[: gap.start()] in known for gap in re.finditer(r"[ _.]", name))
+
+    return [
+        name
+        for name in assets
+        if name not in closes and (closes or _SUMMARY.fullmatch(name) or extends_another(name))
+    ]

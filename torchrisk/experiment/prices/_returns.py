@@ -106,8 +106,12 @@ def _returns(frame: pd.DataFrame, values: Values, notes: list[str]) -> pd.DataFr
     if returns.empty:
         raise ValueError(f"too few dates have a price of {lacking or 'every asset'}")
     _point_out(returns, notes)
-    if values == "prices" and len(returns) >= _ENOUGH_TO_JUDGE:
+    if len(returns) < _ENOUGH_TO_JUDGE:
+        return returns
+    if values == "prices":
         _point_out_other_fields(frame, notes)
+    elif positive := list(returns.columns[returns.gt(0).all()]):
+        notes.append(f"took as returns columns that stay above 0, like prices: {listed(positive)}")
     return returns
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from torchrisk.experiment._text import listed
 from torchrisk.experiment.prices._cells import Rows, date_column, is_data
 from torchrisk.experiment.prices._dates import is_count, readings
-from torchrisk.experiment.prices._fields import Label, are_fields, choose, label, labels
+from torchrisk.experiment.prices._fields import Label, are_fields, choose, derived, label, labels
 from torchrisk.experiment.prices._numbers import is_missing, is_number
 
 _KEY = re.compile(
@@ -272,4 +272,6 @@ def find_table(rows: Rows, returns: bool, notes: list[str]) -> Table:
         chosen = closes
     if tickers and "" in tickers:
         raise ValueError(f"line {list(body)[tickers.index('')]} names no asset")
+    if doubtful := derived(list(chosen.values())):
+        notes.append(f"took as assets columns that could describe others: {listed(doubtful, 20)}")
     return Table(dates, {name: columns[column] for column, name in chosen.items()}, tickers)

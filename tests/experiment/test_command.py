@@ -78,12 +78,15 @@ def test_the_command_line_overrides_the_file_which_overrides_quick():
     assert config["trainer"] == {"max_steps": 4, "precision": 64}
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 @pytest.mark.parametrize(
     "text", ["# é\r\nlr: 1e-3\r\nsteps: 2\r\n", '{\r\n\t"lr": 1e-3, "steps": 2}']
 )
-def test_a_configuration_reads_however_it_was_saved(encoding, text):
-    Path("saved").write_bytes(text.encode(encoding))
+def test_a_configuration_reads_however_it_was_saved(text):
+    read = []
+    for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252"):
+        Path("saved").write_bytes(text.encode(encoding))
+        read.append(read_file(Path("saved")))
+    assert read == read[:1] * 4
     config = run("--config", "saved")["config"]
     assert (config["lr"], config["steps"]) == (0.001, 2)
 

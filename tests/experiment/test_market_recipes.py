@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy import stats
 from torchrisk.recipes import forecast
 
 from torchrisk.cli import main
@@ -46,6 +47,15 @@ def test_every_forecaster_finds_the_size_of_the_tail(original):
     var, cvar = original[1][..., 0].mean(2).T
     assert var.tolist() == pytest.approx([0.0257] * 4, rel=0.25)
     assert cvar.tolist() == pytest.approx([0.0352] * 4, rel=0.25)
+
+
+def test_the_baselines_find_a_known_tail():
+    law = stats.t(5)  # Its quantiles in a random order have no sampling error to allow for.
+    quantiles, rng = law.ppf((np.arange(500) + 0.5) / 500), np.random.default_rng(0)
+    losses = torch.tensor(np.concatenate([rng.permutation(quantiles) for _ in range(3)]))[:, None]
+    expected = [law.isf(0.025), law.expect(lb=law.isf(0.025), conditional=True)]
+    for found in (forecast.historical(losses, 1500, 0.025), forecast.garch(losses, 1500, 0.025, 1)):
+        assert found.flatten().tolist() == pytest.approx(expected, rel=0.05)
 
 
 def test_forecasting_one_asset_from_its_quotes(tmp_path, capsys):

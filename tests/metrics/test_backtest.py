@@ -83,6 +83,18 @@ def test_independence_against_every_arrangement(on):
     assert breaching(10, on)["independence_p"] == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("size", [0.1, 4.0])
+def test_the_shortfall_is_two_sided_and_allows_for_few_breaches(size):
+    losses = torch.zeros(500)
+    losses[:3] = 1 + size
+    found = results(0.01, torch.ones(500), torch.full((500,), 2.0), losses)["shortfall_p"]
+    # Three equal sizes have no variance, which pooled with five of variance 2 makes 10 / 7.
+    rng = np.random.default_rng(0)
+    sums = rng.gamma(0.7 * rng.binomial(500, 0.01, 100_000), 10 / 7)
+    share = min((sums < 3 * size).mean(), (sums > 3 * size).mean())
+    assert found / 2 == pytest.approx(share, abs=4 * (share / len(sums)) ** 0.5)
+
+
 def test_no_breach_is_evidence_only_after_many_days():
     few, many = breaching(3, []), breaching(1000, [])
     assert [few[name] for name in (*TESTS, "traffic_light")] == [1, 1, 1, 0]

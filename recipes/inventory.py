@@ -165,6 +165,8 @@ def main(config: Config, run: Run) -> Results:
     for name, style in (("ppo", "C1s"), ("base_stock", "C2^"), ("mean_optimum", "kx")):
         _draw(trade, [results[name]], style, name)
     trade.set(title="Fresh episodes, with 95% intervals", xlabel="mean cost", ylabel=worst)
-    for axes in (curve, trade):
-        axes.legend()
+    low, high = trade.get_ylim()
+    trade.set(xmargin=0.1, ylim=(low, high + 0.25 * (high - low)))
+    trade.legend(loc="upper center", ncols=2, fontsize="small")
+    curve.legend()
     return results

@@ -10,9 +10,11 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
 import torchrisk.functional as RF
+from tests.control_problems import Battery
 from tests.nn.losses import LOSSES
 from tests.problems import fit, rare_losses
 from tests.rollout.cart_pole import CartPole
+from tests.training import test_pathwise
 from tests.training.trainers import TRAINERS, make
 from torchrisk import CVaRLoss, RiskAverse, RiskConstraint, WorstGroupLoss
 from torchrisk.metrics import CVaR, RecursiveCVaR, WorstGroup
@@ -129,6 +131,10 @@ def worker(rank, folder):
     ppo = CVaRPPO(env, env.make_policy(), tail=0.2, env_steps=900, batch_steps=150, seed=rank)
     logged = fit(ppo, -1, strategy="ddp", devices=2).callback_metrics
     found["ppo"] = ppo.state_dict(), dict(logged)
+    for name, kind in test_pathwise.TRAINERS.items():
+        module = test_pathwise.make(kind, Battery(horizon=3), env_steps=500, episodes=24)
+        fit(module, -1, strategy="ddp", devices=2, max_epochs=-1)
+        found["pathwise", name] = dict(module.policy.state_dict()), module.steps_played
     torch.save(found, folder / f"{rank}.pt")
 
 
@@ -190,3 +196,10 @@ def test_ppo_stays_identical_and_counts_the_steps_of_both(ranks):
     state, logged = ranks[0]["ppo"]
     assert state["_extra_state"]["iteration"] == 3
     assert 900 <= logged["train/env_steps"] < 1000
+
+
+@pytest.mark.parametrize("name", test_pathwise.TRAINERS)
+def test_pathwise_training_stays_identical_and_counts_the_steps_of_both(ranks, name):
+    first, second = (found["pathwise", name] for found in ranks)
+    assert_close(first, second, rtol=0, atol=0)
+    assert first[1] == 4 * 2 * 24 * 3

@@ -11,6 +11,7 @@ from torchrisk.envs import Env
 from torchrisk.policies import NetworkPolicy, Policy
 from torchrisk.policies._inputs import Standardizer
 from torchrisk.rollout import Episodes
+from torchrisk.rollout._evaluate_function import _Certain
 from torchrisk.rollout._step import Running, Stepped
 from torchrisk.training._importance import costs_of
 
@@ -37,14 +38,6 @@ class _Inwards(torch.autograd.Function):
         stuck = torch.where(gradient > 0, action >= bounds[1], action <= bounds[0])
         inwards = torch.where(stuck, gradient * weight, 0).nan_to_num(0, 0, 0)
         return gradient, inwards, None, None
-
-
-class _Chosen:
-    def __init__(self, action: Tensor) -> None:
-        self.action = action
-
-    def mode(self) -> Tensor:
-        return self.action
 
 
 class Learner(Policy):
@@ -84,7 +77,7 @@ class Learner(Policy):
 
     def action_distribution(self, output: Tensor, mask: Tensor | None) -> Any:
         action = self.policy.action_distribution(output, mask).mode()
-        return _Chosen(_Inwards.apply(action, output[:, 0], self.policy._bounds, self.weight))
+        return _Certain(_Inwards.apply(action, output[:, 0], self.policy._bounds, self.weight))
 
 
 def _eased(gain: Tensor, wanted: Tensor, rate: float) -> Tensor:
@@ -127,7 +120,7 @@ class Inputs:
         parts = [part for part in network.modules() if isinstance(part, Standardizer)]
         before = [(part.mean.clone(), part.gain.clone()) for part in parts]
         for part in parts:
-            part.moments.history[WINDOW - 1 :] = 0
+            part.moments.history[WINDOW - 1 :] = 0  # Its own window is longer.
         live = torch.cat([self._totals[time][1] for time in self._states])
         network.update_statistics(self._env.observe(torch.cat([*self._states.values()])), live)
         for part, (mean, gain) in zip(parts, before, strict=True):

@@ -50,10 +50,14 @@ def lead_time(days, seed):
 
 
 def beside_ppo(env, tail, seed):
-    """PPO gets the steps that, by a trial, it plays in the same CPU time."""
+    """PPO gets more steps until it has had about as much CPU time."""
     policy, seconds = train(CVaRPathwise, env, seed, tail=tail)
-    steps = int(200_000 * seconds / train(CVaRPPO, env, seed, tail=tail, env_steps=200_000)[1])
-    ppo, ppo_seconds = train(CVaRPPO, env, seed, tail=tail, env_steps=steps)
+    steps = 1_000_000
+    while True:
+        ppo, ppo_seconds = train(CVaRPPO, env, seed, tail=tail, env_steps=steps)
+        if ppo_seconds > 0.9 * seconds:
+            break
+        steps = int(1.2 * steps * seconds / ppo_seconds)
     report = judge(env, policy, seed, tail, 200_000, baseline=ppo, greedy=True)
     return (
         f"CVaR {report.cvar.value:.5g} ({report.cvar.low:.5g} to {report.cvar.high:.5g}), "

@@ -95,7 +95,7 @@ def mean_optimum(env: LostSales) -> tuple[Callable[[Tensor], Tensor], float]:
 
 
 def _costs(report: Evaluation) -> dict[str, float]:
-    row = {}
+    row: dict[str, float] = {}
     for name, cost in (("mean", -report.mean), ("cvar", -report.cvar)):
         row |= {name: cost.value, f"{name}_low": cost.low, f"{name}_high": cost.high}
     return row

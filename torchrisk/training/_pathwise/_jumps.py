@@ -34,7 +34,7 @@ class _Displaced(Policy):
         self.policy, self.distance, self._directions = policy, nn.Parameter(distance), directions
         self._direction: Tensor | None = None
 
-    def forward(self, *inputs: Tensor) -> Tensor:  # type: ignore[override]
+    def forward(self, *inputs: Tensor) -> Tensor:
         output = self.policy(*policy_inputs(self.policy, *inputs))
         if self._direction is None:
             self._direction = self._directions.normal(*output.shape[1:])

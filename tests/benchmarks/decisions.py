@@ -1,7 +1,7 @@
 """CVaRPPO's defaults against exact optima, at a million steps: `decisions [PROBLEM ...]`.
 
 A problem is betting, cliff, bandit or generated. The defaults were tuned on seeds and generated
-problems below 300.
+problems below 100.
 """
 
 import logging

@@ -21,10 +21,6 @@ from torchrisk.training import PPO
 STEPS, EPISODES = 1_000_000, 100
 
 
-class Pole(CartPole):
-    num_actions = 2
-
-
 class Clock(Callback):
     def on_train_start(self, *args):
         self.times = [time.process_time()]
@@ -36,7 +32,7 @@ class Clock(Callback):
 def ours(compile):
     """The seconds of training and of compiling, and the mean return."""
     torch.manual_seed(0)
-    env, clock = Pole(horizon=500), Clock()
+    env, clock = CartPole(horizon=500), Clock()
     options = {"env_steps": STEPS, "minibatches": 8, "validation_episodes": 0, "seed": 0}
     module = PPO(env, env.make_policy(), MeanLoss(), compile=compile, **options)
     fit(module, -1, max_epochs=-1, callbacks=[clock])
@@ -60,7 +56,9 @@ def theirs():
         num_steps=64,
         num_epochs=3,
         num_minibatches=8,
-        learning_rate=1e-3,
+        learning_rate=3e-3,
+        normalize_observations=True,
+        normalize_rewards=True,
         skip_initial_evaluation=True,
     )
     evaluate, key = algorithm.eval_callback, jax.random.PRNGKey(0)

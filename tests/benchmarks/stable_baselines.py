@@ -1,4 +1,4 @@
-"""Our PPO beside Stable-Baselines3's, at equal steps: `stable_baselines [TASK SEED]`.
+"""Our PPO beside Stable-Baselines3's, at equal steps: `stable_baselines [ours]`.
 
 Both take their defaults. Theirs also gets eight environments and `VecNormalize`, which make it
 faster and better. Policies are judged by sampling, as they were trained, and theirs greedily too.
@@ -62,9 +62,9 @@ def ours(task, seed, risk):
 if __name__ == "__main__":
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     torch.set_num_threads(1)
-    runs = [(sys.argv[1], int(sys.argv[2]))] if sys.argv[1:] else itertools.product(TASKS, SEEDS)
-    for task, seed in runs:
+    for seed, task in itertools.product(SEEDS, TASKS):
         print(f"Seed {seed}")
-        theirs(task, seed)
+        if "ours" not in sys.argv:
+            theirs(task, seed)
         for risk in (MeanLoss(maximize=True), CVaRLoss(TAIL, maximize=True)):
             ours(task, seed, risk)

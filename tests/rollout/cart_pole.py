@@ -9,6 +9,8 @@ from torchrisk.policies import MLPPolicy
 
 
 class CartPole(Env):
+    num_actions = 2
+
     def reset(self, noise):
         return 0.1 * noise.uniform(4) - 0.05
 

@@ -1,26 +1,34 @@
 site_name: torchrisk
 nav:
-  - index.md
-  - choosing.md
-  - conventions.md
-  - losses.md
-  - metrics.md
-  - transformers.md
-  - ppo.md
-  - training.md
-  - constraints.md
-  - environments.md
-  - rollouts.md
-  - optimizers.md
-  - estimators.md
-  - scaling.md
-  - command.md
-  - recipes.md
-  - benchmarks.md
-  - comparison.md
-  - papers.md
-  - architecture.md
-  - api.md
+  - Getting started:
+      - index.md
+      - getting-started.md
+      - choosing.md
+  - Guides to models and decisions:
+      - losses.md
+      - metrics.md
+      - constraints.md
+      - market-risk.md
+      - transformers.md
+      - estimators.md
+      - optimizers.md
+  - Guides to policies:
+      - ppo.md
+      - pathwise.md
+      - training.md
+      - environments.md
+      - rollouts.md
+  - Reference:
+      - conventions.md
+      - command.md
+      - scaling.md
+      - api.md
+      - papers.md
+      - architecture.md
+  - Results:
+      - recipes.md
+      - benchmarks.md
+      - comparison.md
 theme:
   name: readthedocs
   highlightjs: false

@@ -65,6 +65,16 @@ STATEFUL = {
 }
 
 
+def tilted_columns(*shards):
+    """Two tails of two columns. Only the shards past the first row have log ratios."""
+    samples = torch.randn(400, 2, generator=torch.Generator().manual_seed(0)).view(20, 20, 2)
+    metric = CVaR([0.5, 0.2], num_outputs=2)
+    for rows in shards:
+        if len(shard := samples[rows]):
+            metric.update(shard, log_ratio=None if rows.start is None else -0.2 * shard)
+    return metric
+
+
 def three_steps(model, rows):
     return [value_and_gradients(model, rows, step) for step in range(3)]
 
@@ -111,6 +121,8 @@ def worker(rank, folder):
             if len(shard):
                 metric.update(shard)
             found[split, accuracy] = metric.compute()
+        metric = tilted_columns(rows)
+        found[split, "columns"] = metric.compute(), metric.interval()
         for name, model in STATEFUL.items():
             found[split, name] = three_steps(DistributedDataParallel(model()), rows)
         metric = WorstGroup(3)
@@ -171,6 +183,13 @@ def test_metrics_pool_the_processes(ranks):
         assert {found[s, accuracy].item() for s in SPLITS for accuracy in (None, 0.01)} == {16.5}
         assert {found[split, "metric"].item() for split in SPLITS} == {16.5}
     assert ranks[0]["recursive"] == ranks[1]["recursive"] == pytest.approx(0.75, abs=0.008)
+
+
+@pytest.mark.parametrize("split", SPLITS)
+def test_columns_and_log_ratios_are_pooled_though_one_process_has_none(ranks, split):
+    metric = tilted_columns(slice(SPLITS[split]), slice(SPLITS[split], None))
+    for found in ranks:
+        assert_close(found[split, "columns"], (metric.compute(), metric.interval()))
 
 
 def test_a_constraint_sees_the_global_tail(ranks):

@@ -88,3 +88,9 @@ def test_evaluate(same_as_cpu, stand_in):
         return [vars(report.gain) for report in reports]
 
     same_as_cpu(gains)
+
+
+def test_an_interval_is_beside_the_value_though_the_metric_was_not_moved(device):
+    metric = metrics.CVaR(0.5)
+    metric.update(torch.rand(40).to(device))
+    assert {end.device for end in metric.interval(dependent=True)} == {metric.compute().device}

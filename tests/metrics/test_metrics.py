@@ -114,6 +114,46 @@ def test_plot():
     assert list(axes.lines[0].get_ydata()) == [2.5, 3.5, 4.5]
 
 
+def test_a_plot_names_each_tail_and_output():
+    metric = CVaR([0.5, 0.25], num_outputs=2)
+    steps = [metric(torch.arange(8.0).view(4, 2) + shift) for shift in range(2)]
+    for given, expected in ((steps[0], [6]), (steps, [6, 7]), (None, [6.5])):
+        lines = {line.get_label(): list(line.get_ydata()) for line in metric.plot(given)[1].lines}
+        assert len(lines) == 4
+        assert lines["tail 0.25, output 0"] == expected
+
+
+@pytest.mark.parametrize("array", [torch.tensor, np.float32])
+def test_tails_in_single_precision_give_the_quantiles_that_were_meant(array):
+    losses = torch.arange(100.0)
+    assert ValueAtRisk(array([0.01, 0.02, 0.05]))(losses).tolist() == [98, 97, 94]
+    assert ValueAtRisk(array(0.01))(losses) == 98
+
+
+def test_mistaken_arguments_are_told_their_right_form():
+    with pytest.raises(TypeError, match="maximize belongs to the loss"):
+        Risk(torchrisk.MeanLoss(), maximize=True)
+    with pytest.raises(TypeError, match="tail must be a number or a Tensor"):
+        Risk(torchrisk.CVaRLoss([0.1, 0.2]))
+
+
+@pytest.mark.parametrize(
+    ("metric", "options", "dependent", "offered"),
+    [
+        (CVaR(0.01), {}, False, True),
+        (ValueAtRisk(0.01), {}, False, True),
+        (CVaR(0.01), {}, True, False),
+        (ValueAtRisk(0.01), {"log_ratio": torch.full((50,), 0.1)}, False, False),
+        (Risk(torchrisk.EVaRLoss(0.01)), {}, False, False),
+    ],
+)
+def test_a_warning_offers_support_only_where_it_is_taken(metric, options, dependent, offered):
+    metric.update(torch.rand(50), **options)
+    with pytest.warns(UserWarning, match="Add samples") as caught:
+        metric.interval(dependent=dependent)
+    assert ("support" in str(caught[0].message)) == offered
+
+
 def test_lightning_logs_the_risk_of_the_whole_epoch():
     batches = torch.randn(5, 20)
 

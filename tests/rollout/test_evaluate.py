@@ -90,6 +90,7 @@ def test_the_estimates_are_those_of_the_episodes():
 @pytest.mark.parametrize("greedy", [False, True])
 def test_the_noise_is_shared_whatever_the_players_draw(greedy, device):
     env = Weather().to(device)
+    env.num_actions = None  # It ignores its actions, so it may be given any.
     for baseline in (
         lambda seen: 0,
         lambda seen: torch.rand(len(seen), 7, device=device),
@@ -231,3 +232,25 @@ def test_the_plot_marks_the_tail(spread):
 def test_bad_arguments_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         evaluate(**{"env": Weather(), "policy": lambda seen: 0, "tail": 0.1, **options})
+
+
+@pytest.mark.parametrize(
+    ("function", "got"),
+    [
+        (lambda seen: 9, "9"),
+        (lambda seen: -torch.ones(len(seen), dtype=torch.long), "-1"),
+        (lambda seen: np.full(len(seen), 0.5), "0.5"),
+        (lambda seen: torch.zeros(len(seen), 9), "shape"),
+    ],
+)
+def test_a_function_must_choose_among_the_actions(function, got):
+    with pytest.raises(ValueError, match=f"from 0 to 8 for each observation, got {got}"):
+        evaluate(BettingGame(), function, tail=0.5, episodes=20)
+
+
+@pytest.mark.parametrize("count", [1, 7, 55, 120])
+def test_evenly_spread_whole_returns_are_drawn_level(count):
+    report = summarise(torch.arange(float(count)), None, torch.ones(count), tail=0.5)
+    heights = [bar.get_height() for bar in report.plot()[1].containers[0]]
+    assert sum(heights) == count
+    assert len(set(heights[:-1])) <= 1

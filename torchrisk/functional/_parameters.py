@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -42,6 +43,8 @@ class Range(NamedTuple):
             if on_host(value) and not (inside := self.holds(value)).all():
                 self.check(value[~inside][0].item())
             return value
+        if isinstance(value, list | tuple | np.ndarray):
+            raise TypeError(f"{name} must be a number or a Tensor, got {value!r}")
         if name == "tail":
             return check_tail(value)
         return check_number(

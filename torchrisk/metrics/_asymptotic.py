@@ -82,6 +82,7 @@ class Doubts(NamedTuple):
         uneven: Whether a few weights make up most of their sum.
         tied: Whether the tail's samples are all equal.
         tail_index: The index of a tail that is too heavy.
+        takes_support: Whether a support would give a guaranteed interval instead.
     """
 
     few: float | None = None
@@ -89,6 +90,7 @@ class Doubts(NamedTuple):
     uneven: bool = False
     tied: bool = False
     tail_index: float | None = None
+    takes_support: bool = False
 
 
 def _least(numbers: Iterable[float | None]) -> float | None:

@@ -27,7 +27,8 @@ def compare(
 
     Args:
         risk: Any loss module that keeps no state. With `maximize=True` the samples are rewards.
-        candidate: Held-out samples of any shape, on any device.
+        candidate: Held-out samples, on any device. Every entry counts as a sample of its own, so
+            first reduce related ones, such as the tokens of one text, to one number.
         baseline: Those to compare them with.
         paired: Whether entry i of both comes from the same test case, day or noise. With False
             the two sets must be independent of each other, and may differ in size.

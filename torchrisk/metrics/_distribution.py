@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from itertools import product
 from typing import Any, Literal
 
 import torch
@@ -18,7 +19,7 @@ from torchrisk.metrics._sketch import Sketch
 from torchrisk.nn import RiskLoss
 
 NanStrategy = Literal["disable", "error", "warn", "ignore"] | float
-_REMEDY = "Add samples, or pass support=(least, most) for an interval that holds at any size."
+_OR_SUPPORT = ", or pass support=(least, most) for an interval that holds at any size"
 
 
 class DistributionMetric(BatchValueMetric):
@@ -100,17 +101,19 @@ class DistributionMetric(BatchValueMetric):
         return columns.masked(missing)
 
     def _shaped(self, results: Tensor) -> Tensor:
-        """`[levels, outputs]` or `[levels]`, less any dimension of size 1."""
+        """`[levels, outputs]`, less any dimension of size 1."""
         return results.view(-1, self.num_outputs).squeeze()
 
     def _reduce(self, columns: Columns) -> Tensor:
         values, weights, log_ratio = self._without_nan(columns)
-        levels, sign = self._levels(), -1 if self.maximize else 1
+        levels = self._levels()
         if not len(values) or (weights is not None and on_host(weights) and not weights.any()):
             return self._shaped(values.new_full((len(levels), self.num_outputs), math.nan))
-        losses, options = sign * values, {"weights": weights, "log_ratio": log_ratio, "dim": 0}
-        risks = torch.stack([self._measure(level, losses, **options) for level in levels])
-        return self._shaped(sign * risks.detach())
+        losses = -values if self.maximize else values
+        options = {"weights": weights, "log_ratio": log_ratio, "dim": 0 if self._outputs else None}
+        risks = [self._measure(level, losses, **options) for level in levels]
+        risk = (torch.stack(risks) if len(risks) > 1 else risks[0]).detach()
+        return -risk if self.maximize else risk
 
     def update(
         self,
@@ -209,6 +212,7 @@ class DistributionMetric(BatchValueMetric):
         syncs = self.sync_on_compute and not self._is_synced
         with self.sync_context(self.dist_sync_fn, should_sync=syncs, should_unsync=syncs):
             rows, dtype = self._rows(), self._result_dtype()
+        device = rows.device
         rows = self._without_nan(from_rows(host_float64(rows))).rows()
         sign = -1 if self.maximize else 1
         if support is not None:
@@ -222,9 +226,25 @@ class DistributionMetric(BatchValueMetric):
             for level in self._levels()
             for one in samples
         ]
-        warn_of([doubts for _, doubts in found], _REMEDY)
-        ends = sign * torch.tensor([each for each, _ in found], dtype=dtype, device=self.device)
+        doubts = [each for _, each in found]
+        offer = _OR_SUPPORT if all(each.takes_support for each in doubts) else ""
+        warn_of(doubts, f"Add samples{offer}.")
+        ends = sign * torch.tensor([each for each, _ in found], dtype=dtype, device=device)
         return self._shaped(ends.amin(1)), self._shaped(ends.amax(1))
+
+    def plot(self, val: Any = None, ax: Any = None) -> Any:
+        """Plot the current value, or the given values. Each tail and output is named."""
+        tails = [f"tail {level:g}" for level in self._levels()] if len(self._levels()) > 1 else []
+        outputs = [f"output {i}" for size in self._outputs for i in range(size)]
+        names = [", ".join(parts) for parts in product(*filter(None, (tails, outputs)))]
+        if len(names) == 1:
+            return self._plot(val, ax)
+
+        def named(value: Tensor) -> dict[str, Tensor]:
+            return dict(zip(names, value.flatten(), strict=True))
+
+        val = self.compute() if val is None else val
+        return self._plot(named(val) if isinstance(val, Tensor) else [*map(named, val)], ax)
 
 
 def _unmasked(rows: Tensor, sign: int) -> Sample | None:

@@ -70,7 +70,10 @@ def risk_interval(risk: RiskLoss, sample: Sample, request: Request) -> tuple[Int
     doubts = doubts_of(side, dependent=dependent)
     if support is None:
         estimate = estimate_of(side, confidence=confidence, dependent=dependent)
-        return (estimate.low, estimate.high), doubts._replace(uneven=_is_uneven(sample.weights))
+        return (estimate.low, estimate.high), doubts._replace(
+            uneven=_is_uneven(sample.weights),
+            takes_support=isinstance(risk, RankedLoss) and sample.is_even() and not dependent,
+        )
     if not isinstance(risk, RankedLoss):
         raise ValueError(f"support needs a CVaR, VaR or spectral risk, got {type(risk).__name__}")
     ends = guaranteed_interval(sample.losses, risk_on_cpu(risk)._distortion(), confidence, support)
@@ -89,7 +92,8 @@ def quantile_interval(tail: float, sample: Sample, request: Request) -> tuple[In
         sample.centred(mass * hits) for hits in (sample.losses > level, sample.losses >= level)
     )
     terms = max(sides, key=lambda each: float(each @ each))
-    if count == 1 or (sample.is_even() and not dependent):
+    plain = sample.is_even() and not dependent
+    if count == 1 or plain:
         chances = _binomial_cdf(count, tail)
         upper = int((chances <= (1 - confidence) / 2).sum())
         lower = int((chances < (1 + confidence) / 2).sum()) + 1
@@ -107,6 +111,7 @@ def quantile_interval(tail: float, sample: Sample, request: Request) -> tuple[In
         few=count * min(tail, 1 - tail) if unbounded else None,
         independence=1.0 if dependent else independence_p(terms),
         uneven=_is_uneven(sample.weights),
+        takes_support=plain,
     )
 
 

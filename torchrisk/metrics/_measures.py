@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 import torchrisk.functional as RF
 from torchrisk._checks import check_tail, warn_if_confidence_level
+from torchrisk._device import at_least_float32
 from torchrisk.functional._batch import make_batch
 from torchrisk.functional._distortions import check_distortion
 from torchrisk.functional._preferences import resolve_preferences
@@ -15,6 +17,15 @@ from torchrisk.metrics._distribution import DistributionMetric, NanStrategy
 from torchrisk.metrics._influence import Sample, check_stateless
 from torchrisk.metrics._intervals import Interval, Request, quantile_interval
 from torchrisk.nn import CPTLoss, CVaRLoss, RiskLoss, SpectralRiskLoss
+
+
+def _as_written(tail: Any) -> Any:
+    """Arrays as Python's numbers. Float32's 0.01 is a little less, which would move a quantile."""
+    if isinstance(tail, Tensor):
+        tail = at_least_float32(tail).numpy(force=True)
+    if getattr(tail, "dtype", None) == np.float32:
+        tail = tail.astype(str).astype(float)
+    return tail.tolist() if hasattr(tail, "tolist") else tail
 
 
 class _TailMetric(DistributionMetric):
@@ -37,7 +48,7 @@ class _TailMetric(DistributionMetric):
             num_outputs=num_outputs,
             **kwargs,
         )
-        given: Any = tail.tolist() if hasattr(tail, "tolist") else tail
+        given = _as_written(tail)
         several = isinstance(given, list | tuple) and len(given) > 0
         self.tail = tuple(map(check_tail, given)) if several else check_tail(given)
         warn_if_confidence_level(self, max((t for t in self._levels() if t < 1), default=None))
@@ -57,7 +68,7 @@ class CVaR(_TailMetric):
         nan_strategy: "disable" lets NaN reach the result; "error" raises; "warn" and "ignore"
             leave NaN out; a number replaces it.
         num_outputs: Give a value for each of this many columns, the samples' last dimension. With
-            several tails too, the result is `[tails, num_outputs]`.
+            several tails too, the result is `[tails, num_outputs]`, less any dimension of size 1.
         **kwargs: Options of `torchmetrics.Metric`.
 
     Examples:
@@ -157,7 +168,7 @@ class Risk(DistributionMetric):
     """Any loss module that keeps no state, your own included, as a metric with an interval.
 
     Like every metric it reports in its input's own sign, which is minus the loss's value if that
-    has `maximize=True`. The keywords are those of `CVaR`.
+    has `maximize=True`. The other keywords are those of `CVaR`.
 
     Examples:
         >>> import torch
@@ -176,6 +187,8 @@ class Risk(DistributionMetric):
         **kwargs: Any,
     ) -> None:
         check_stateless("loss", loss)
+        if "maximize" in kwargs:
+            raise TypeError("maximize belongs to the loss, as in Risk(MeanLoss(maximize=True))")
         super().__init__(
             maximize=loss.maximize,
             relative_accuracy=relative_accuracy,

@@ -25,9 +25,10 @@ class Columns(NamedTuple):
     log_ratio: Tensor | None
 
     def rows(self) -> Tensor:
-        weights = torch.ones_like(self.values) if self.weights is None else self.weights
-        given = (self.values, weights, self.log_ratio)
-        return torch.stack([each.to(self.values.dtype) for each in given if each is not None], -1)
+        values, weights, log_ratio = self
+        weights = torch.ones_like(values) if weights is None else weights.to(values.dtype)
+        ratios = () if log_ratio is None else (log_ratio.to(values.dtype),)
+        return torch.stack((values, weights, *ratios), -1)
 
     def masked(self, drop: Tensor) -> "Columns":
         weights = ~drop if self.weights is None else self.weights.masked_fill(drop, 0)
@@ -98,7 +99,7 @@ def joined(parts: list[Tensor], width: int = 0) -> Tensor:
 def merged(parts: list[Tensor]) -> list[Tensor]:
     """A new list of the same rows, kept short by joining its last parts while they are alike."""
     start, rows = len(parts), 0
-    while start > 0 and (rows == 0 or len(parts[start - 1]) <= 2 * rows):
+    while start > 0 and (rows == 0 or parts[start - 1].shape[0] <= 2 * rows):
         start -= 1
-        rows += len(parts[start])
+        rows += parts[start].shape[0]
     return [*parts[:start], joined(parts[start:])] if start < len(parts) - 1 else list(parts)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrisk._device import on_host
 from torchrisk._random import Noise
 from torchrisk.envs import Env
 from torchrisk.episodes._records import Episodes
@@ -38,8 +39,19 @@ class _Chosen(Policy):
         return _Certain(output)
 
 
+def _as_choices(action: Tensor, choices: int) -> Tensor:
+    """Indices of discrete actions. Their values are read only where that is free."""
+    wanted = f"a function must give one integer from 0 to {choices - 1} for each observation"
+    if action.ndim > 1:
+        raise ValueError(f"{wanted}, got shape {list(action.shape)}; take the argmax of scores")
+    indices = action.long()
+    if on_host(action) and (wrong := action != indices.clamp(0, choices - 1)).any():
+        raise ValueError(f"{wanted}, got {action[wrong][0].item():g}")
+    return indices
+
+
 def play_function(env: Env, function: Callable[[Any], Any], noise: Noise) -> Episodes:
-    count = noise.batch_size
+    count, choices = noise.batch_size, getattr(env, "num_actions", None)
 
     def act(observation: Tensor, return_so_far: Tensor) -> Tensor:
         given = env._act(function, observation)
@@ -47,7 +59,9 @@ def play_function(env: Env, function: Callable[[Any], Any], noise: Noise) -> Epi
             action = torch.as_tensor(given)
         except (TypeError, ValueError, RuntimeError):
             raise TypeError(f"a function must return actions, got {given!r}") from None
-        if not action.is_floating_point():  # A boolean would not serve as an index.
+        if isinstance(choices, int):
+            action = _as_choices(action, choices)
+        elif not action.is_floating_point():  # A boolean would not serve as an index.
             action = action.long()
         elif not isinstance(given, Tensor):  # Nor would NumPy's float64 meet the env's tensors.
             action = action.to(env._anchor.dtype)

@@ -19,6 +19,7 @@ from torchrisk.metrics._intervals import UNBOUNDED, guaranteed_interval
 from torchrisk.nn import CVaRLoss
 
 _SAMPLES = ("returns", "costs", "lengths", "baseline_returns")
+_BINS = 50
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -110,7 +111,7 @@ class Evaluation:
             ax = import_extra("matplotlib.pyplot", "recipes").subplots()[1]
         played = [x for x in (self.returns, self.baseline_returns) if x is not None]
         returns, *baseline = (host_float64(x[x.isfinite()]).sort().values for x in played)
-        bins = torch.cat([returns, *baseline]).histogram(50).bin_edges.numpy()
+        bins = _bin_edges(torch.cat([returns, *baseline])).numpy()
         worst = returns[: math.ceil(self.tail * len(returns) - 1e-9)]
         ax.hist(returns.numpy(), bins, color="C0", alpha=0.4, label="policy")
         ax.hist(worst.numpy(), bins, color="C3", label=f"its worst {100 * self.tail:g}%")
@@ -121,6 +122,15 @@ class Evaluation:
         ax.set(title=f"CVaR {self.cvar}", xlabel="return", ylabel="episodes")
         ax.legend()
         return ax.figure, ax
+
+
+def _bin_edges(values: Tensor) -> Tensor:
+    """Whole numbers get bins of a whole width, or some bins would hold more of them than others."""
+    if not len(values) or not torch.equal(values, values.round()):
+        return values.histogram(_BINS).bin_edges
+    span = float(values.max() - values.min()) + 1
+    width = math.ceil(span / _BINS)
+    return values.min() - 0.5 + float(width) * torch.arange(math.ceil(span / width) + 1).double()
 
 
 def summarise(

@@ -45,6 +45,7 @@ def test_the_mean_is_left_when_it_harms_the_tail_or_has_stopped_helping():
 def test_the_mean_is_kept_without_evidence():
     assert switched_at(lambda t, z: z, episodes=4) == 1
     assert switched_at(lambda t, z: 0 * z - 500) == 1
+    assert switched_at(lambda t, z: z - 20 * abs(t - 0.3), episodes=40) == 1  # A lapse.
 
 
 def test_a_flat_tail_is_judged_by_its_weight():

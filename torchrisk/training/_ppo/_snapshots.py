@@ -90,10 +90,12 @@ class Snapshots(Part):
 
     Attributes:
         earlier: The policy as it was given, and at later points of the run.
+        of_the_mean: The policy when training left the mean.
         latest: The policy that training had reached, while an earlier one stands in its place.
     """
 
     earlier: tuple[State, ...] = ()
+    of_the_mean: State | None = None
     latest: State | None = None
 
     def take(self, policy: Policy, progress: float) -> None:
@@ -102,6 +104,9 @@ class Snapshots(Part):
             self.latest = None
         if len(self.earlier) < sum(progress >= point for point in _TAKEN_AT):
             self.earlier = (*self.earlier, _copy_of(policy))
+
+    def take_of_the_mean(self, policy: Policy) -> None:
+        self.of_the_mean = _copy_of(policy)
 
     def conclude_with_best(
         self, policy: Policy, play: Play, best_of: Judge, allowance: Allowance
@@ -115,10 +120,11 @@ class Snapshots(Part):
         episodes, fewest = allowance.episodes(_FOR_CHOOSING), max(allowance.wave, 2)
         left = _FOR_CHOOSING + _FOR_THE_REPORT
         if self.earlier and episodes >= 2 * fewest:
-            # The given policy always competes. The others do as far as they can be told apart.
+            # The given policy and the mean's compete. Others do as far as they can be told apart.
             given, *later = self.earlier
-            others = int(episodes / max(FEWEST_IN_TAIL / allowance.tail, fewest)) - 2
-            candidates = [_copy_of(policy), *later[: max(others, 0)], given]
+            candidates = [_copy_of(policy), *filter(None, [self.of_the_mean]), given]
+            others = int(episodes / max(FEWEST_IN_TAIL / allowance.tail, fewest)) - len(candidates)
+            candidates[1:1] = later[: max(others, 0)]
             best, left = 0, _FOR_THE_REPORT
             try:
                 best = best_of(_race(policy, candidates, play, allowance, _FOR_CHOOSING))

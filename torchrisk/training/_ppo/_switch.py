@@ -33,25 +33,26 @@ def bandwidth(totals: Tensor, progress: float, in_the_tail: float, *, cost: bool
 
 
 def _trend(times: Tensor, values: Tensor) -> tuple[float, float]:
-    """The least-squares slope, and its upper bound by White's standard error."""
+    """The least-squares slope, and its margin of doubt by White's standard error."""
     times, values = times - times.mean(), values - values.mean()
     spread = times.square().sum()
     slope = (times * values).sum() / spread
     error = (times * (values - slope * times)).norm() / spread
-    return float(slope), float(slope + _STANDARD_ERRORS * error)
+    return float(slope), _STANDARD_ERRORS * float(error)
 
 
 def _mean_is_spent(times: Tensor, returns: Tensor, risk: ReturnRisk, patience: float) -> bool:
-    """Whether the risk worsens as the mean improves, or neither gains their gap in `patience`."""
+    """Whether the risk worsens as the mean improves, or neither moves by their gap in time."""
     if len(times) * risk.tail < _FEWEST_IN_TAIL or not (spread := _spread(returns)):
         return False
     # The smoothing lets a flat tail show whether it is growing or shrinking.
     origin = float(returns.median())
     utility = smoothed_utility(risk.influence, returns, _FOR_THE_TEST * spread, origin)
-    _, risk_at_most = _trend(times, utility(returns - origin))
-    mean, mean_at_most = _trend(times, returns)
+    risk_at_most = sum(_trend(times, utility(returns - origin)))
+    mean, doubt = _trend(times, returns)
     gap = abs(risk.worth(returns.mean().expand_as(returns)) - risk.worth(returns))
-    return risk_at_most < 0 < mean or max(risk_at_most, mean_at_most) * patience < gap
+    # A mean that falls is a lapse in learning, which says nothing of the risk.
+    return risk_at_most < 0 < mean or max(risk_at_most, abs(mean) + doubt) * patience < gap
 
 
 @dataclass(eq=False)

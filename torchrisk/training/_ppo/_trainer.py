@@ -199,7 +199,7 @@ class PPO(Budgeted, EpisodicModule):
     def _begin_schedules(self) -> None:
         """A second `fit` under `max_steps` starts as a new module's would."""
         self._adaptation.damping, self._adaptation.steps_before = 1.0, self.steps_played
-        self._snapshots.earlier, self._snapshots.latest = (), None
+        self._snapshots.load_state_dict({})
         self._switch.clock, self._switch.history = 0, None
         # The mean would undo what a policy that sees its return has learnt of a risk.
         follows_mean = self._settings.follow_mean and self._switch.at is None
@@ -224,6 +224,8 @@ class PPO(Budgeted, EpisodicModule):
             switch.at = None
         elif switch.at is None:
             switch.consider(tally, risk, progress, self._episodes_in(tally))
+            if switch.at is not None:
+                self._snapshots.take_of_the_mean(self.policy)
         critic.observe(buffer, returns, risk.tail, aimed=switch.at is not None)
         if switch.at is None or not len(returns):
             return Objective([Utility.linear()], [1.0])

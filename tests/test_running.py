@@ -91,6 +91,7 @@ def test_filled_moments_go_on_as_if_they_had_been_measured():
     assert_moments_of(filled, torch.cat([values, values, values, values + 1]))
 
 
+@pytest.mark.slow
 def test_it_compiles_whole():
     stream, moments = normal(3, 5), RunningMoments()
     update = torch.compile(moments.update, fullgraph=True, backend="aot_eager")

@@ -86,6 +86,7 @@ def test_an_objective_that_moves_by_less_than_its_rounding_is_not_crushed():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor")  # Tracing reads it.
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_compiled_training_matches_eager(dtype):
     torch.compiler.reset()

@@ -51,6 +51,7 @@ class RecursiveTailRisk:
             for 20 in the tail, from 100 to 20,000.
 
     Examples:
+        >>> import torch
         >>> estimator = RecursiveTailRisk(0.1)
         >>> for _ in range(100):
         ...     estimator.update(torch.linspace(0, 1, 1001))

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import torchrisk.functional as RF
 from tests.nn.losses import LOSSES, value_and_gradients
-from torchrisk import CVaRLoss, SpectralRiskLoss, ThinTailWarning
+from torchrisk import CVaRLoss, RiskAverse, SpectralRiskLoss, ThinTailWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchrisk.ThinTailWarning")
 REMEMBERING = {name: LOSSES[name] for name in ("cvar", "gcvar", "spectral", "trimmed")}
@@ -234,3 +234,28 @@ def test_weighted_batches_of_2_reach_the_full_batch_cvar():
         return RF.cvar((at - targets).square(), 0.2, weights=weights)
 
     assert full_cvar(point) < 1.02 * min(map(full_cvar, torch.linspace(0.5, 1.5, 21)))
+
+
+@pytest.mark.slow
+def test_falling_losses_without_noise_are_not_crowded_out():
+    """Each step takes the worse class's loss below all that the memory holds of that class."""
+    criterion = RiskAverse(torch.nn.NLLLoss(torch.tensor([1.0, 19])), CVaRLoss(0.2, memory=400))
+    point = torch.zeros((), requires_grad=True)
+    for step, labels in enumerate((torch.randperm(3200) % 20 == 0).long().split(8)):
+        losses = (point - torch.tensor([0.0, 2])).square()
+        loss = criterion(-losses.expand(8, 2), labels)
+        point.data -= 0.006 * (1 - step / 400) ** 2 * torch.autograd.grad(loss, point)[0]
+    assert losses.max() < 1.02
+
+
+def test_the_tail_widens_only_while_batches_miss_it(device):
+    def shares(batches):
+        return torch.stack([value_and_gradients(loss, batch)[1] for batch in batches])
+
+    loss = CVaRLoss(0.25, memory=160)
+    falling = shares(-torch.arange(40 * 16.0, device=device).view(40, 16))
+    assert falling[20:].sum(1).mean().item() == pytest.approx(0.75, abs=0.15)
+
+    steady = torch.randn(40, 16, device=device)
+    expected = value_and_gradients(CVaRLoss(0.25), steady[-10:].flatten())[1][-16:]
+    assert_close(shares(steady)[-1], 10 * expected)

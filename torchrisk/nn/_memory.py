@@ -17,6 +17,9 @@ from torchrisk.functional._ranking import Ranking, rank
 from torchrisk.nn._base import RiskLoss, refuse_recomputation
 
 _ROUNDING = 1e-11
+# Batches fall short when they get less than this part of their share of the tail. A shortfall of
+# a few samples is chance. Beyond that the tail widens, by this power of e for a whole tail missed.
+_LEAST_SHARE, _CHANCE, _WIDENING = 0.75, 8.0, 4.0
 
 
 def ample_memory(tail: float) -> int:
@@ -24,25 +27,53 @@ def ample_memory(tail: float) -> int:
     return 1000 * math.ceil(0.02 / tail)
 
 
+class _Pool(Batch):
+    """Weighted samples that need no guards: the weights are valid, and masked samples finite."""
+
+    @property
+    def values(self) -> Tensor:
+        return self.samples
+
+    @property
+    def mass(self) -> Tensor:
+        assert self.weights is not None
+        if self._mass is None:
+            self._mass = self.weights / self.weights.sum()
+        return self._mass
+
+    def detach(self) -> "_Pool":
+        detached = _Pool(self.samples.detach(), self.weights, None, self.rounding)
+        detached._mass, detached._count = self._mass, self._count
+        return detached
+
+
 class Memory(Stateful):
     """The latest unmasked samples, newest first.
 
     Attributes:
         samples: Rows of losses, weights and log ratios. An unused place has no weight.
+        shortfall: The mass of a CVaR's tail that the latest batches have missed.
     """
 
     samples: Tensor
+    shortfall: Tensor
 
     def __init__(self, size: int) -> None:
         super().__init__()
         self.size = size
         wide = wide_dtype(torch.get_default_device())
         self.register_buffer("samples", torch.zeros(3, size, dtype=wide))
+        self.register_buffer("shortfall", torch.zeros(1, dtype=wide))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # A checkpoint from a loss that had no memory starts this one empty.
-        state_dict.setdefault(prefix + "samples", torch.zeros_like(self.samples))
+        for name, buffer in self.named_buffers():
+            state_dict.setdefault(prefix + name, torch.zeros_like(buffer))
         super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._buffers.setdefault("shortfall", self.samples.new_zeros(1))  # Format 2 had none.
 
     def around(self, batch: Batch) -> Batch:
         """The batch, followed by as many earlier samples as there is room for."""
@@ -58,11 +89,27 @@ class Memory(Stateful):
         if ratios is None:
             weights = weights * log_ratio.exp()
         samples = torch.cat([batch.samples, losses])
-        return make_batch("samples", samples, torch.cat([own, weights]), ratios)
+        pool = make_batch("samples", samples, torch.cat([own, weights]), ratios)
+        if pool.weighted and batch.weights is None and ratios is None:
+            return _Pool(pool.samples, pool.weights, None, pool.rounding)
+        return pool
 
     @torch.no_grad()
-    def add(self, batch: Batch) -> None:
-        """Keep the batch's unmasked samples, unless any of them is not finite."""
+    def widened(self, tail: Number, mass: Tensor) -> Number:
+        """The tail of the pool in which a batch must lie to count as in its own.
+
+        While the losses fall, older ones fill the tail and no batch has a gradient. So the level
+        follows the share that the batches get, as in adaptive conformal inference (Gibbs and
+        Candes). The shortfall is Page's cumulative sum, so steady losses leave the level alone.
+        """
+        if on_host(mass) and float(self.shortfall) <= _CHANCE * float(mass.dot(mass)):
+            return tail
+        excess = self.shortfall[0].sub(mass.dot(mass), alpha=_CHANCE).relu()
+        return ((excess * (_WIDENING / tail)).exp() * tail).clamp(max=1)
+
+    @torch.no_grad()
+    def add(self, batch: Batch, missed: Tensor | None) -> None:
+        """Keep the unmasked samples and the mass that they missed, unless any is not finite."""
         losses, live = batch.samples, batch.live
         columns = [
             losses,
@@ -84,6 +131,9 @@ class Memory(Stateful):
             # Masked samples go to the end, so that no shape depends on the data.
             joined = joined[:, (joined[1] == 0).byte().argsort(stable=True)]
         torch.where(sound, joined[:, : self.size], self.samples, out=self.samples)
+        if missed is not None:
+            shortfall = (self.shortfall + missed).relu().nan_to_num()
+            torch.where(sound, shortfall, self.shortfall, out=self.shortfall)
 
 
 def _amplified(tensor: Tensor, factor: Tensor) -> Tensor:
@@ -93,18 +143,22 @@ def _amplified(tensor: Tensor, factor: Tensor) -> Tensor:
     return tensor + (tensor - tensor.detach()).nan_to_num() * (factor - 1).to(tensor.dtype)
 
 
-def _cvar_among(own: Batch, pool: Batch, tail: Number, factor: Tensor) -> Tensor:
-    """VaR + mean((loss - VaR)+) / tail, with the pool's VaR and the batch's losses."""
-    mass, size, ends = pool.probabilities(), len(own.samples), wide_beside(tail, pool)
-    level = _tail.threshold(pool, tail)
+def _cvar_among(
+    own: Batch, pool: Batch, tail: Number, factor: Tensor, memory: Memory
+) -> tuple[Tensor, Tensor]:
+    """VaR + mean((loss - VaR)+) / tail at the pool's VaR, and the mass that the batch missed."""
+    mass, size, tail = pool.probabilities(), len(own.samples), wide_beside(tail, pool)
+    ends = memory.widened(tail, mass)
+    level = _tail.threshold(pool, ends)
     with torch.no_grad():
         beyond, tied = pool.samples > level, pool.samples == level
         part = (ends - (mass * beyond).sum()) / (mass * tied).sum()
         inside = torch.where(tied[:size], part, beyond[:size])
+        missed = mass[:size].dot(_LEAST_SHARE * tail - inside)
     level = level.nan_to_num(math.nan)  # An infinite sample then has an infinite excess.
     losses = own.samples if own.live is None else own.samples.masked_fill(~own.live, 0)
     excess = (losses - level).masked_fill_(pool.samples[:size] < level, 0)
-    return (level + (excess * (inside * mass[:size])).sum() * (factor / ends)).squeeze()
+    return (level + (excess * (inside * mass[:size])).sum() * (factor / tail)).squeeze(), missed
 
 
 def _first_order_value(ranking: Ranking, weights: Tensor, own: Tensor) -> Tensor:
@@ -198,23 +252,23 @@ class RankedLoss(RiskLoss):
         else:
             fills_memory = on_host(batch.samples) and int(batch.count) >= self.recent.size
         if fills_memory:
-            risk = super()._reduce(batch, log_prob, weights)
+            risk, missed = super()._reduce(batch, log_prob, weights), None
         else:
-            risk = self._among(losses, log_prob)
+            risk, missed = self._among(losses, log_prob)
         if self._is_learning() and not torch._C._are_functorch_transforms_active():
-            self.recent.add(losses)
+            self.recent.add(losses, missed)
         return risk.to(batch.samples.dtype)
 
-    def _among(self, own: Batch, log_prob: Tensor | None) -> Tensor:
-        """The batch's risk, at the ranks that its samples have among the earlier ones."""
+    def _among(self, own: Batch, log_prob: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """The batch's risk at its ranks among the earlier samples, and any tail that it missed."""
         pool, size, distortion = self.recent.around(own), len(own.samples), self._distortion()
         assert pool.weights is not None
         whole, part = pool.count[0].to(pool.samples.dtype), own.count[0]
         if self._divides_by_own_weight:
             whole, part = pool.weights.detach().sum(), pool.weights.detach()[:size].sum()
-        factor = (whole / part).nan_to_num(1, 1)
+        factor, missed = (whole / part).nan_to_num(1, 1), None
         if type(distortion) is CVaRDistortion:
-            risk = _cvar_among(own, pool, distortion.tail, factor)
+            risk, missed = _cvar_among(own, pool, distortion.tail, factor, self.recent)
         else:
             inputs = (pool.samples, pool.weights, pool.log_ratio)
             samples, *rest = (None if each is None else _amplified(each, factor) for each in inputs)
@@ -228,4 +282,4 @@ class RankedLoss(RiskLoss):
         if log_prob is not None:
             log_prob = nn.functional.pad(log_prob * factor, (0, len(pool.samples) - size))
             risk = self._with_score(risk, pool.detach(), log_prob)
-        return risk if own.weights is None else risk.masked_fill(part == 0, math.nan)
+        return risk if own.weights is None else risk.masked_fill(part == 0, math.nan), missed

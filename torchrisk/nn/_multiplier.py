@@ -126,11 +126,11 @@ class Multiplier(Stateful):
                 policy that settles on one route has none left.
             lr: The step size.
         """
-        state, violation, lately, _ = self._observe(excess, distance, worth)
+        state, violation, lately, _, believed = self._observe(excess, distance, worth)
         _, unit, worth = self.moments.location
         state.highest = state.highest.maximum(worth / unit)
         rate = self._or_conventional(state.highest)
-        self._step(state, violation, lately, rate, rate, lr)
+        self._step(state, violation, lately, believed, rate, rate, lr)
 
     @torch.no_grad()
     def update_from_objective(
@@ -142,7 +142,7 @@ class Multiplier(Stateful):
         over the limit and has yet to fall, and the objective moves smoothly if at all, a probe
         pushes ever harder, as the method of multipliers raises its penalty.
         """
-        state, violation, lately, noise = self._observe(excess, distance, objective)
+        state, violation, lately, noise, believed = self._observe(excess, distance, objective)
         unit, spread = self.moments.location[1], self.moments.scale[2]
         noise = noise.clamp(min=_LEAST)
         worth, constant = spread / noise, spread == 0
@@ -162,30 +162,33 @@ class Multiplier(Stateful):
 
         rate = worth.maximum(probe) / unit
         state.highest, state.probe, state.peak = state.highest.maximum(rate), probe, peak
-        self._step(state, violation, lately, rate, state.highest, lr)
+        self._step(state, violation, lately, believed, rate, state.highest, lr)
 
     def _observe(
         self, excess: Tensor, distance: Tensor, other: Tensor
-    ) -> tuple[_State, Tensor, Tensor, Tensor]:
-        """The state with a new `recent`; the violation in units, and its running mean and scale."""
-        values = torch.stack([excess, distance.maximum(excess.abs()), other])
+    ) -> tuple[_State, Tensor, Tensor, Tensor, Tensor]:
+        """Take in a step's measurements.
+
+        It returns the state with a new `recent`; the violation in units, with its running mean and
+        scale; and whether it is to be believed.
+        """
+        gap = excess.abs()
+        values = torch.stack([excess, distance.maximum(gap), other, gap])
         values = to_device(values, self.state.device).to(self.state.dtype)
-        zeros = values - values  # NaN where a value is not finite, which leaves it out.
-        self.moments.add(zeros + 1, values, zeros)
-        state, location, scale = (
-            _State(*self.state.unbind()),
-            self.moments.location,
-            self.moments.scale,
-        )
-        violation, lately, noise = torch.stack([values[0], location[0], scale[0]]) / location[1]
+        zeros = values[:3] - values[:3]  # NaN where a value is not finite, which leaves it out.
+        self.moments.add(zeros + 1, values[:3], zeros)
+        state, (location, scale, count) = _State(*self.state.unbind()), self.moments.estimate
+        excesses = torch.stack([values[0], location[0], scale[0], values[3]])
+        violation, lately, noise, gap = excesses / location[1]
         state.recent = state.recent.lerp(violation, self.pace * _SMOOTHING)
-        return state, violation, lately, noise
+        return state, violation, lately, noise, (gap < _WILD) & (count[0] >= 3)
 
     def _step(
         self,
         state: _State,
         violation: Tensor,
         lately: Tensor,
+        believed: Tensor,
         rate: Tensor,
         highest: Tensor,
         lr: float,
@@ -204,8 +207,7 @@ class Multiplier(Stateful):
             [price, coefficient, state.recent, streak, state.highest, state.probe, state.peak]
         )
         new[:2].clamp_(min=0).clamp_(max=self.max_multiplier * highest)
-        valid = (violation.abs() < _WILD) & (self.moments.count[0] >= 3)
-        torch.where(valid, new, self.state, out=self.state)
+        torch.where(believed, new, self.state, out=self.state)
 
     def warn_if_violated(self, limit: float) -> None:
         """Warn once, of `limit` as the caller gave it, if it has long been violated."""

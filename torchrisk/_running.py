@@ -14,6 +14,13 @@ from torchrisk._distributed import sum_over_processes
 _WILD = 5.0
 
 
+def is_tame(squares: Tensor, finite: Tensor) -> Tensor:
+    """Which of a window's squared distances are not wild, judged by their `finite` copies."""
+    largest = finite.sort(0, descending=True).values
+    octile = largest.gather(0, (largest.count_nonzero(0)[None] + 6) // 8)
+    return squares <= _WILD**2 * octile
+
+
 class Stateful(nn.Module):
     """A module whose buffers keep their precision, and follow the samples to their device."""
 
@@ -111,14 +118,11 @@ class RunningMoments(Stateful):
         self.add(count * (variance < math.inf), mean + error, variance)
 
     @torch.no_grad()
-    def add(self, count: Tensor, mean: Tensor, variance: Tensor, *, keep: bool = True) -> Tensor:
-        """Take in a batch by its moments, which must be finite unless `count` is 0 or NaN.
-
-        It returns the new `estimate`. Without `keep` it does nothing else.
-        """
+    def add(self, count: Tensor, mean: Tensor, variance: Tensor) -> None:
+        """Take in a batch by its moments, which must be finite unless `count` is 0 or NaN."""
         rows = self.history.flatten(0, 1)
         history = torch.cat([count[None], mean[None], variance[None], rows[:-3]])
-        history = torch.nan_to_num(history, out=rows) if keep else history.nan_to_num()
+        history = torch.nan_to_num(history, out=rows)
         counts, means, variances = history.view_as(self.history).unbind(1)
 
         # Empty updates become NaN, which sorts last and fails every comparison.
@@ -126,18 +130,14 @@ class RunningMoments(Stateful):
         median = means.sort(0).values.gather(0, counts.count_nonzero(0)[None] // 2)[0]
         offsets = means - median
         squares = torch.addcmul(variances, offsets, offsets)
-        largest = squares.nan_to_num().sort(0, descending=True).values
-        octile = largest.gather(0, (largest.count_nonzero(0)[None] + 6) // 8)
-        weights = counts * (squares <= _WILD**2 * octile)
+        weights = counts * is_tame(squares, squares.nan_to_num())
 
         count = weights.sum(0)
         shift, square = (torch.stack([offsets, squares]) * weights).nansum(1) / count
         scale = torch.addcmul(square, shift, shift, value=-1).sqrt()
         known = torch.stack([count, scale, count]) > 0
         estimate = torch.stack([median + shift, scale, count])
-        if not keep:
-            return torch.where(known, estimate, self.estimate)
-        return torch.where(known, estimate, self.estimate, out=self.estimate)
+        torch.where(known, estimate, self.estimate, out=self.estimate)
 
     @torch.no_grad()
     def fill(self, location: Tensor, scale: Tensor, count: Tensor | float = 1.0) -> None:

@@ -58,7 +58,7 @@ def test_a_criterion_of_ones_own_is_checked_without_float64(same_as_cpu):
 
 
 @pytest.mark.parametrize(
-    ("row", "most"), [("With `memory`", 90), ("`WorstGroupLoss`", 129), ("`RiskConstraint`", 112)]
+    ("row", "most"), [("With `memory`", 87), ("`WorstGroupLoss`", 80), ("`RiskConstraint`", 110)]
 )
 def test_launches(row, most, device, stand_in):
     assert launches.count(launches.losses(device)[row], device).launches.total() <= most

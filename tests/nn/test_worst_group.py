@@ -72,7 +72,7 @@ def test_it_rests_outside_training_and_skips_a_diverged_batch(device):
     assert not gradient.any()
     loss.advantages(losses, groups)
     after = loss.bfloat16().state_dict()
-    assert_close(after.pop("moments.history").sum(0), before.pop("moments.history").sum(0))
+    assert_close(after.pop("variances").sum(), before.pop("variances").sum())
     assert_close(after, before)
 
 

@@ -26,14 +26,16 @@ def by_group(
         check_weights(weights)
         mass = weights.flatten().to(wide)
         values, groups = values.masked_fill(mass == 0, 0), groups.masked_fill(mass == 0, 0)
-    unknown = (groups < 0) | (groups >= num_groups)
+    known = groups.clamp(0, num_groups - 1)
+    unknown = known != groups
     if on_host(unknown) and unknown.any():
         raise ValueError(
             f"groups must be from 0 to {num_groups - 1}, as num_groups={num_groups}, "
             f"got {groups[unknown][0].item()}"
         )
     # Where reading values back would stall the device, bad input gives NaN instead.
-    return values.masked_fill(unknown | (mass < 0), math.nan), mass, groups.masked_fill(unknown, 0)
+    bad = unknown if weights is None else unknown | (mass < 0)
+    return values.masked_fill(bad, math.nan), mass, known
 
 
 def totals(terms: Tensor, groups: Tensor, num_groups: int) -> Tensor:

@@ -1,19 +1,23 @@
 """The loss of the worst group: distributionally robust optimisation over known groups."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchrisk._checks import check_count, check_number, check_type
 from torchrisk._device import at_least_float32, wide_dtype
-from torchrisk._distributed import sum_over_processes
-from torchrisk._running import RunningMoments, Stateful
+from torchrisk._distributed import sum_over_processes, world_size
+from torchrisk._running import Stateful, is_tame
 from torchrisk.functional._batch import check_inputs
-from torchrisk.functional._groups import by_group, totals, worst_mean
+from torchrisk.functional._groups import by_group, worst_mean
 from torchrisk.nn._base import refuse_recomputation
 
+# The rows of the state, each with an entry for every group. `interval` is the usual number of calls
+# between a group's appearances, and `idle` the number since its last.
+_ROWS = ("log_weights", "means", "appearances", "interval", "idle")
 _WINDOW = 50
 # A group that has been away this many times longer than usual is taken to have left.
 _GONE_AFTER = 20
@@ -50,11 +54,8 @@ class WorstGroupLoss(Stateful):
         tensor(4.)
     """
 
-    log_weights: Tensor
-    means: Tensor
-    appearances: Tensor
-    interval: Tensor
-    idle: Tensor
+    state: Tensor
+    variances: Tensor
 
     def __init__(
         self,
@@ -71,15 +72,25 @@ class WorstGroupLoss(Stateful):
         self.maximize = maximize
         self.sync_dist = sync_dist
         wide = wide_dtype(torch.get_default_device())
-        for name in ("log_weights", "means", "appearances", "interval", "idle"):
-            self.register_buffer(name, torch.zeros(self.num_groups, dtype=wide))
-        self.moments = RunningMoments(window=_WINDOW)
+        self.register_buffer("state", torch.zeros(len(_ROWS), self.num_groups, dtype=wide))
+        self.register_buffer("variances", torch.zeros(_WINDOW, dtype=wide))
+
+    @property
+    def log_weights(self) -> Tensor:
+        """The logarithm of each group's weight, less the largest."""
+        return self.state[0]
+
+    @property
+    def means(self) -> Tensor:
+        """Each group's mean loss in the last training batch that had it."""
+        return self.state[1]
 
     @property
     def group_weights(self) -> Tensor:
         """The weight of each group. They sum to 1 over the groups that training has met."""
-        active = _active(self.appearances > 0, self.interval, self.idle)
-        return self.log_weights.masked_fill(~active & active.any(), -math.inf).softmax(0)
+        log_weights, _, appearances, interval, idle = self.state.unbind()
+        active = _active(appearances > 0, interval, idle)
+        return _shares(log_weights, active | ~active.any())
 
     def forward(
         self,
@@ -111,7 +122,7 @@ class WorstGroupLoss(Stateful):
         weights: Tensor | None = None,
         remember: bool = False,
     ) -> Tensor:
-        """As [`RiskLoss.advantages`][torchrisk.RiskLoss.advantages]. `remember` takes the step."""
+        """As [`RiskLoss.advantages`][torchrisk.nn.RiskLoss.advantages]. `remember` steps."""
         check_inputs("samples", samples, groups=groups, weights=weights)
         with torch.inference_mode(False), torch.enable_grad():
             samples, groups = at_least_float32(samples.detach()).clone(), groups.clone()
@@ -136,11 +147,16 @@ class WorstGroupLoss(Stateful):
         values = -values if self.maximize else values
         self.follow(values.device)
         syncs = steps if self.sync_dist is None else self.sync_dist
-        pool = sum_over_processes if syncs else lambda local: local
 
-        sizes, sums = pool(totals(torch.stack([mass, mass * values]), groups, self.num_groups))
-        present = sizes != 0
-        means = sums / (sizes + ~present)
+        def weighted(terms: Tensor) -> Tensor:
+            return terms if weights is None else mass * terms
+
+        zeros = values.new_zeros(self.num_groups)
+        sizes, sums = _pooled(
+            [zeros.index_add(0, groups, x) for x in (mass, weighted(values))], syncs
+        )
+        absent = sizes == 0
+        means = sums / (sizes + absent)
         deviations = values.detach() - means.detach()[groups]
         if log_prob is not None:
             # The baseline is the mean of the group's other samples.
@@ -148,76 +164,89 @@ class WorstGroupLoss(Stateful):
             advantage = mass * deviations / others.masked_fill(others <= 0, math.inf)
             log_prob = log_prob.flatten().masked_fill(mass == 0, 0)
             score = advantage.detach().nan_to_num() * (log_prob - log_prob.detach())
-            means = means + pool(totals(score, groups, self.num_groups))
+            means = means + _pooled([zeros.index_add(0, groups, score)], syncs)[0]
         dtype = at_least_float32(losses).dtype
         if not steps:
-            return worst_mean(means, present.to(means.dtype)).to(dtype)
+            return worst_mean(means, (~absent).to(means.dtype)).to(dtype)
 
-        within = pool((mass.detach() * deviations).dot(deviations)) / sizes.detach().sum()
         keeps = keeps and not torch._C._are_functorch_transforms_active()
-        shares, latest, interval = self._step(means.detach(), present, within, keeps)
-        risk = shares.dot(torch.addcmul(latest, interval, (means - means.detach()).nan_to_num()))
-        return (risk if weights is None else risk.masked_fill(~present.any(), math.nan)).to(dtype)
+        with torch.no_grad():
+            within = _pooled([weighted(deviations).dot(deviations)], syncs)[0] / sizes.sum()
+            shares, latest, interval = self._step(means.detach(), absent, within, keeps)
+        risk = shares.dot(torch.addcmul(latest, interval, means - means.detach().nan_to_num()))
+        return (risk if weights is None else risk.masked_fill(absent.all(), math.nan)).to(dtype)
 
-    @torch.no_grad()
     def _step(
-        self, means: Tensor, present: Tensor, within: Tensor, keeps: bool
+        self, means: Tensor, absent: Tensor, within: Tensor, keeps: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The groups' new weights, their latest means, and the usual calls between appearances."""
-        latest = torch.where(present, means, self.means)
-        appearances, wait = self.appearances + present, self.idle + 1
-        interval = self.interval.lerp(wait, present / appearances.clamp(1, _WINDOW))
+        log_weights, latest, appearances, interval, idle = self.state.unbind()
+        latest, present = torch.where(absent, latest, means), ~absent
+        appearances = appearances + present
         # A group's wait counts from its first appearance, since it may have joined late.
         seen = appearances > 0
-        idle = wait * (seen > present)
+        wait = idle + seen
+        interval, idle = interval.lerp(wait, present / appearances.clamp(1, _WINDOW)), wait * absent
         active = _active(seen, interval, idle)
 
-        before = self.log_weights.exp() * active
-        excess = torch.addcdiv(latest, before.dot(latest), before.sum(), value=-1) * active
+        log_weights = torch.where(active, log_weights, -math.inf)
+        excess = (latest - log_weights.softmax(0).dot(latest)) * active
         variance = torch.addcdiv(within, excess.dot(excess), active.sum())
-        zero = variance - variance  # NaN if the batch is not finite, which leaves it out.
-        scale = self.moments.add(zero + 1, zero, variance, keep=keeps)[1]
+        usual = self._usual(variance, keeps)
+        log_weights = torch.addcdiv(log_weights, excess, usual.sqrt(), value=self.step_size)
+        log_weights = (log_weights - log_weights.amax()).clamp(min=-_FLOOR) * active
 
-        sound = variance.sqrt() <= _WILD * scale
-        step = (excess / scale * sound).nan_to_num()
-        log_weights = torch.where(
-            active, self.log_weights.add(step, alpha=self.step_size), -math.inf
-        )
-        log_weights = (log_weights - log_weights.amax()).clamp(min=-_FLOOR).nan_to_num() * active
+        state = torch.stack([log_weights, latest, appearances, interval, idle])
+        sound = variance <= _WILD**2 * usual
         if keeps:
-            for state, value in (
-                (self.log_weights, log_weights),
-                (self.means, latest),
-                (self.appearances, appearances),
-                (self.interval, interval),
-                (self.idle, idle),
-            ):
-                torch.where(sound, value, state, out=state)
-        return nn.functional.normalize(log_weights.exp() * active, p=1, dim=0), latest, interval
+            state = torch.where(sound, state, self.state, out=self.state)
+        else:
+            state = torch.where(sound, state, self.state)
+        return _shares(state[0], active), latest, interval
 
-    def _migrate(self, state: dict[str, Any], prefix: str) -> RunningMoments:
-        """Format 2 kept a running variance, which becomes that of the updates in the window."""
-        variance, moments = state.pop(prefix + "variance")[0], RunningMoments(window=_WINDOW)
-        moments.to(variance.device).fill(torch.zeros_like(variance), variance.sqrt())
-        moments.history[int(state[prefix + "appearances"].max()) :] = 0
-        return moments
+    def _usual(self, variance: Tensor, keeps: bool) -> Tensor:
+        """The mean variance of the latest calls, less those that were wild, zero or not finite."""
+        window = torch.cat([variance[None], self.variances[:-1]])
+        if keeps:
+            window = torch.nan_to_num(window, 0, 0, out=self.variances)
+        else:
+            window = window.nan_to_num(0, 0)
+        tame = window * is_tame(window, window)
+        return (tame.sum() / tame.count_nonzero()).nan_to_num(torch.finfo(tame.dtype).tiny)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        if prefix + "variance" in state_dict:
-            moments = self._migrate(state_dict, prefix)
-            state_dict.update(moments.state_dict(prefix=prefix + "moments."))
+        _migrate(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "variance" in self._buffers:
-            self.moments = self._migrate(self._buffers, "")
+        _migrate(self._buffers, "")
 
     def extra_repr(self) -> str:
         shown = f"num_groups={self.num_groups}, step_size={self.step_size}"
         return shown + ", maximize=True" * self.maximize
 
 
+def _pooled(terms: Sequence[Tensor], syncs: bool) -> Sequence[Tensor]:
+    """The terms' sums over the processes, in one all-reduce."""
+    if not syncs or world_size() == 1:
+        return terms
+    return sum_over_processes(torch.stack(list(terms))).unbind()
+
+
 def _active(seen: Tensor, interval: Tensor, idle: Tensor) -> Tensor:
     # Until a group has come back a few times, its usual interval is not known.
     return seen & (idle.sub(interval, alpha=_GONE_AFTER) <= _WINDOW)
+
+
+def _shares(log_weights: Tensor, active: Tensor) -> Tensor:
+    return torch.where(active, log_weights, -math.inf).softmax(0)
+
+
+def _migrate(stored: dict[str, Any], prefix: str) -> None:
+    """Format 2 kept the rows apart, and one running variance, which becomes each call's."""
+    if prefix + "variance" in stored:
+        variances = stored.pop(prefix + "variance").repeat(_WINDOW)
+        variances[int(stored[prefix + "appearances"].max()) :] = 0
+        stored[prefix + "state"] = torch.stack([stored.pop(prefix + row) for row in _ROWS])
+        stored[prefix + "variances"] = variances

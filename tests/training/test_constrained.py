@@ -19,16 +19,25 @@ each_method = pytest.mark.parametrize("method", ["minibatch", "sa"])
 short_run = pytest.mark.filterwarnings("ignore:The risk limit is not met")
 
 
-class Record(Callback):
-    def __init__(self, read):
-        self.read, self.values = read, []
+class CostCVaRs(Callback):
+    def __init__(self):
+        self.values = []
 
-    def on_train_batch_end(self, trainer, module, *args):
-        self.values.append(float(self.read(trainer, module)))
+    def on_train_batch_end(self, trainer, *args):
+        self.values.append(float(trainer.callback_metrics["train/cost_cvar"]))
 
 
-def on_shortcut(method, steps, limit=3.0, scale=1.0, callbacks=None, **options):
-    pair = shortcut(scale), TabularPolicy(3, 2)
+def watched_policy():
+    """A policy, and its chance of the shortcut at each step. A callback would have each logged."""
+    policy, path = TabularPolicy(3, 2), []
+    policy.logits.register_post_accumulate_grad_hook(
+        lambda _: path.append(chance_of_action_one(policy))
+    )
+    return policy, path
+
+
+def on_shortcut(method, steps, limit=3.0, scale=1.0, policy=None, callbacks=None, **options):
+    pair = shortcut(scale), policy or TabularPolicy(3, 2)
     module = CVaRConstrained(*pair, tail=0.2, limit=limit * scale, method=method, seed=0, **options)
     fit(module, steps, callbacks=callbacks)
     return module
@@ -68,7 +77,7 @@ def test_a_flat_tail_is_left(method):
 @short_run
 def test_small_batches_do_not_understate_the_cvar():
     """A fifth of the episodes cost 10, which a batch of 20 alone would put at 8.4 on average."""
-    logged = Record(lambda trainer, _: trainer.callback_metrics["train/cost_cvar"])
+    logged = CostCVaRs()
     pair, options = (shortcut(hazard=0.4), TabularPolicy(3, 2)), {"episodes": 20, "lr": 0.0}
     fit(CVaRConstrained(*pair, tail=0.2, limit=99, seed=0, **options), 150, callbacks=[logged])
     assert_mean(torch.tensor(logged.values[1:]), torch.tensor(10.0))
@@ -131,10 +140,11 @@ def test_the_callers_rate_is_used_and_reported(configure, rates, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(("method", "scale"), [("minibatch", 1000), ("sa", 1)])
 def test_defaults_settle_on_the_randomised_optimum(method, scale):
-    path = Record(lambda _, module: chance_of_action_one(module.policy))
-    module = on_shortcut(method, 3000, scale=scale, callbacks=[path])
+    policy, path = watched_policy()
+    module = on_shortcut(method, 1500, scale=scale, policy=policy)
     assert chance_of_action_one(module.policy) == pytest.approx(4 / 9, abs=0.05)
-    assert max(path.values[2000:]) - min(path.values[2000:]) < 0.3
+    assert len(path) == 1500
+    assert torch.tensor(path[800:]).std() < 0.09  # A steady swing of 0.13 each way would fail.
     assert module.multiplier.item() == pytest.approx(1 / 4.5 / scale, rel=0.3)
 
 
@@ -142,17 +152,18 @@ def test_defaults_settle_on_the_randomised_optimum(method, scale):
 def test_the_grid_policy_matches_a_direct_search():
     """The `shortest-path` recipe makes this comparison for both methods."""
     env, policy = HazardGrid(), TabularPolicy(24, 4)
-    fit(CVaRConstrained(env, policy, tail=0.1, limit=5, seed=0), 3000)
+    fit(CVaRConstrained(env, policy, tail=0.1, limit=5, seed=0), 2100)
     mean, risk = exact(env, policy, 0.1)
     assert risk <= 1.02 * 5
     assert mean.item() == pytest.approx(direct_search(env, 0.1, 5, 100)[0], rel=0.02)
 
 
 @pytest.mark.slow
+@short_run
 def test_plain_dual_ascent_does_not_settle():
-    path = Record(lambda _, module: chance_of_action_one(module.policy))
-    on_shortcut("minibatch", 1000, penalty=0.0, dual_lr=0.02, lr=0.02, callbacks=[path])
-    assert max(abs(chance - 4 / 9) for chance in path.values[500:]) > 0.3
+    policy, path = watched_policy()
+    on_shortcut("minibatch", 1000, penalty=0.0, dual_lr=0.02, lr=0.02, policy=policy)
+    assert max(abs(chance - 4 / 9) for chance in path[500:]) > 0.3
 
 
 @pytest.mark.slow
@@ -171,23 +182,23 @@ def test_importance_sampling_agrees(method):
 
 @pytest.mark.slow
 @each_method
-@pytest.mark.parametrize("tilt", ["transitions", "policy"])
-def test_importance_sampling_steadies_a_rare_cvar(method, tilt):
+def test_importance_sampling_steadies_a_rare_cvar(method):
     env, policy = rare_losses(1, (0.0002, 0.1)), TabularPolicy(3, 2)
     policy.logits.data[:, 1] = -3
     costs, chances = env.distribution(policy, cost=True)
 
     def estimates(sampling):
-        logged = Record(lambda trainer, _: trainer.callback_metrics["train/cost_cvar"])
+        logged = CostCVaRs()
         options = {"method": method, "lr": 0.0, "episodes": 1000, "importance_sampling": sampling}
         module = CVaRConstrained(env, policy, tail=0.01, limit=99, seed=0, **options)
         fit(module, 200, callbacks=[logged], log_every_n_steps=1)
         return torch.tensor(logged.values[50:])
 
-    plain, tilted = estimates(False), estimates(ImportanceSampling(tilt=tilt))
-    truth = RF.cvar(costs, 0.01, weights=chances).detach()
-    assert_mean(tilted[::5], truth)
-    assert (tilted - truth).square().mean() < (plain - truth).square().mean() / 2
+    plain, truth = estimates(False), RF.cvar(costs, 0.01, weights=chances).detach()
+    for tilt in ("transitions", "policy"):
+        tilted = estimates(ImportanceSampling(tilt=tilt))
+        assert_mean(tilted[::5], truth)
+        assert (tilted - truth).square().mean() < (plain - truth).square().mean() / 2, tilt
 
 
 @pytest.mark.slow

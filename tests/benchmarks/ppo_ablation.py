@@ -29,12 +29,13 @@ ROWS = {
     "Smoothing the utility": ("betting", without("_trainer.bandwidth", lambda *_: 0.01), {}),
     "The augmented state": ("execution", without("_update.Learner.show", lambda *_: None), {}),
     "The mean remainder by step": (
-        "portfolio",
+        "execution",
         without("_critic.Critic._mean_to_go", no_baseline),
         {},
     ),
     "Lambda by episode length": ("execution", None, {"gae_lambda": 0.95}),
     "The entropy floor": ("betting", without("_exploration._STIFFNESS", 0.0), {}),
+    "The floor's high opening": ("portfolio", without("_exploration._OPENING_FLOOR", 0.0), {}),
     "The final entropy penalty": ("cliff", without("_exploration._PENALTY", 0.0), {}),
     "Novelty while returns are equal": (
         "acrobot",

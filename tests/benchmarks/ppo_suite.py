@@ -18,7 +18,7 @@ from torchrisk.rollout import rollout
 from torchrisk.training import CVaRConstrained
 
 TASKS = TUNING | HELD_OUT
-SEEDS = range(500, 510)
+SEEDS = range(600, 610)
 
 
 def compare(name):

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrisk.training._ppo._objectives import generalized_advantages
 
 SETTLES_AT = 0.7
+_OPENING, _OPENING_FLOOR = 0.25, 0.98
 _STIFFNESS = 10.0
 _PENALTY = 0.6
 
@@ -44,7 +45,10 @@ class Exploration(NamedTuple):
         if not first_floor:
             return cls(-math.inf, 0.0)
         if left > 0:
-            return cls(first_floor * left - deficit, 0.0)
+            # Near a uniform policy's entropy no action can be given up. Below it one can, such as
+            # the only way to a goal that the critic has yet to learn of.
+            opening = max(1 - (progress / _OPENING) ** 2, 0) * max(_OPENING_FLOOR - first_floor, 0)
+            return cls(first_floor * left + opening - deficit, 0.0)
         settled = (progress - SETTLES_AT) / (1 - SETTLES_AT)
         return cls(-math.inf, _PENALTY * (1 - gae_lambda) ** 2 * settled)
 

@@ -83,7 +83,8 @@ class PPO(Budgeted, EpisodicModule):
         discount: Shortens how far advantages look ahead, and leaves the return as it is. None is 1.
         gae_lambda: None looks ahead a tenth of the mean episode, within 0.4 to 0.95.
         exploration: The floor under each state's entropy, as a share of a uniform policy's, from
-            which it falls to nothing at 70% of the run. 0 leaves the entropy alone.
+            which it falls to nothing at 70% of the run. The first quarter starts higher still.
+            0 leaves the entropy alone.
         tail: The tail that is logged and evaluated. None is the risk's own, or 0.05.
         validation_episodes: The most episodes for each validation. 0 turns off validation, the
             choice among snapshots and `evaluation`.

@@ -140,13 +140,17 @@ def _amplified(tensor: Tensor, factor: Tensor) -> Tensor:
     """The same values, with their gradient multiplied."""
     if not tensor.is_floating_point():
         return tensor
-    return tensor + (tensor - tensor.detach()).nan_to_num() * (factor - 1).to(tensor.dtype)
+    constant = tensor.detach()
+    return constant.addcmul(tensor - constant.nan_to_num(), factor.to(tensor.dtype))
 
 
 def _cvar_among(
     own: Batch, pool: Batch, tail: Number, factor: Tensor, memory: Memory
 ) -> tuple[Tensor, Tensor]:
     """VaR + mean((loss - VaR)+) / tail at the pool's VaR, and the mass that the batch missed."""
+    if pool.weights is not None and not pool.weighted:
+        # Only the host has a mask here, and it selects faster by weight.
+        pool = _Pool(pool.values, pool.weights.double(), None, pool.rounding)
     mass, size, tail = pool.probabilities(), len(own.samples), wide_beside(tail, pool)
     ends = memory.widened(tail, mass)
     level = _tail.threshold(pool, ends)
@@ -270,7 +274,8 @@ class RankedLoss(RiskLoss):
         if type(distortion) is CVaRDistortion:
             risk, missed = _cvar_among(own, pool, distortion.tail, factor, self.recent)
         else:
-            inputs = (pool.samples, pool.weights, pool.log_ratio)
+            unmasked = not pool.weighted and int(pool.count) == len(pool.samples)
+            inputs = (pool.samples, None if unmasked else pool.weights, pool.log_ratio)
             samples, *rest = (None if each is None else _amplified(each, factor) for each in inputs)
             assert samples is not None
             ranking = rank(Batch(samples, rest[0], rest[1], pool.rounding))

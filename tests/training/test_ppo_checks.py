@@ -172,3 +172,12 @@ def test_a_monitor_sees_every_validation(tmp_path):
     train(module, callbacks=[Spoil(), saver], enable_checkpointing=True)
     saved = torch.load(saver.best_model_path, weights_only=True)
     assert saved["global_step"] == 1
+
+
+def test_a_policy_without_randomness_explores_again():
+    env = Aim(horizon=2)
+    policy = env.make_policy()
+    with torch.no_grad():
+        policy._stop_exploring()
+    fit(PPO(env, policy, MeanLoss(), batch_steps=20, epochs=1, validation_episodes=0), 1)
+    assert policy._log_std().exp() > 0.1

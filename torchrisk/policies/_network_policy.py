@@ -219,6 +219,12 @@ class NetworkPolicy(Policy):
         """Make sampled real actions the greedy ones, to within rounding."""
         self.spread.fill_(math.log(_NO_STD / _FIRST_STD) / _SPREAD_GAIN)
 
+    @torch.no_grad()
+    def _resume_exploring(self) -> None:
+        """Undo `_stop_exploring`, since a likelihood-ratio gradient needs some randomness."""
+        if self._bounds is not None:
+            self.spread.masked_fill_(self._log_std() < math.log(2 * _NO_STD), 0)
+
     def _inputs_read(self) -> tuple[str, ...]:
         if type(self).forward is not NetworkPolicy.forward:
             return super()._inputs_read()

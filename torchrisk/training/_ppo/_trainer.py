@@ -201,6 +201,9 @@ class PPO(Budgeted, EpisodicModule):
         """A second `fit` under `max_steps` starts as a new module's would."""
         self._adaptation.damping, self._adaptation.steps_before = 1.0, self.steps_played
         self._snapshots.load_state_dict({})
+        self._snapshots.take(self.policy, 0.0)
+        if isinstance(self.policy, NetworkPolicy):
+            self.policy._resume_exploring()
         self._switch.clock, self._switch.history = 0, None
         # The mean would undo what a policy that sees its return has learnt of a risk.
         follows_mean = self._settings.follow_mean and self._switch.at is None

@@ -43,7 +43,7 @@ class Range(NamedTuple):
             if on_host(value) and not (inside := self.holds(value)).all():
                 self.check(value[~inside][0].item())
             return value
-        if isinstance(value, list | tuple | np.ndarray):
+        if isinstance(value, (list, tuple, np.ndarray)):
             raise TypeError(f"{name} must be a number or a Tensor, got {value!r}")
         if name == "tail":
             return check_tail(value)

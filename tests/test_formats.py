@@ -23,7 +23,7 @@ from torchrisk.estimators import RecursiveTailRisk
 from torchrisk.policies import NetworkPolicy
 
 FIXTURES = Path(__file__).with_name("fixtures")
-FOLDERS = [FIXTURES / f"format{version}" for version in range(1, 3)]
+FOLDERS = [FIXTURES / f"format{version}" for version in range(1, FORMAT_VERSION + 1)]
 each_format = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 from_format_2 = pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda folder: folder.name)
 PICKLES = "objects.pkl.xz"

@@ -37,7 +37,7 @@ def compare(name):
 
 
 def battery():
-    for seed in SEEDS:
+    for seed in range(700, 710):
         torch.manual_seed(seed)
         env = Battery()
         options = {"tail": 0.1, "limit": 0.2, "env_steps": 400_000, "seed": seed}

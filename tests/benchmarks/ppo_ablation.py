@@ -34,6 +34,7 @@ ROWS = {
         {},
     ),
     "Lambda by episode length": ("execution", None, {"gae_lambda": 0.95}),
+    "The rising discount": ("acrobot", None, {"discount": 1.0}),
     "The entropy floor": ("betting", without("_exploration._STIFFNESS", 0.0), {}),
     "The floor's high opening": ("portfolio", without("_exploration._OPENING_FLOOR", 0.0), {}),
     "The final entropy penalty": ("cliff", without("_exploration._PENALTY", 0.0), {}),

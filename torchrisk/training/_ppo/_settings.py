@@ -16,6 +16,7 @@ _MINIBATCHES = 6
 _SHORTEST_SEGMENT, _USUAL_SEGMENT = 8, 64
 _HORIZONS_A_SLOT = 12
 _FEWEST_SLOTS, _MOST_SIMULATORS = 8, 64
+_FIRST_DISCOUNT, _LONG_HORIZON = 0.99, 200
 _LOOKAHEADS_AN_EPISODE = 10
 _LEAST_LAMBDA, _MOST_LAMBDA = 0.4, 0.95
 
@@ -82,6 +83,11 @@ class Settings:
         # A simulator too wide for the wanted batch must not cost the run its updates.
         minibatches = self.minibatches or _MINIBATCHES * max(round(slots * length / wanted), 1)
         return BatchShape(slots, length, min(minibatches, slots * length))
+
+    def discount_at(self, progress: float, horizon: int) -> float:
+        """A young critic's errors add up over a long episode, unless they are discounted."""
+        first = _FIRST_DISCOUNT if horizon > _LONG_HORIZON else 1.0
+        return self.discount or first + (1 - first) * progress
 
     def lambda_for(self, episode_length: float) -> float:
         if self.gae_lambda is not None:

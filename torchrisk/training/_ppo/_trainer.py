@@ -80,7 +80,8 @@ class PPO(Budgeted, EpisodicModule):
         lr: The policy's first step size, which fades and backs off when the KL divergence is
             large, or a schedule, which is followed as it is. None is twice its `default_lr`.
         clip: How far a probability ratio may move from 1 before it stops counting.
-        discount: Shortens how far advantages look ahead, and leaves the return as it is. None is 1.
+        discount: Shortens how far advantages look ahead, and leaves the return as it is. None is 1,
+            or rises from 0.99 to 1 over the run if the horizon is over 200.
         gae_lambda: None looks ahead a tenth of the mean episode, within 0.4 to 0.95.
         exploration: The floor under each state's entropy, as a share of a uniform policy's, from
             which it falls to nothing at 70% of the run. The first quarter starts higher still.
@@ -254,7 +255,7 @@ class PPO(Budgeted, EpisodicModule):
         batch = learner.prepare(
             buffer,
             objective,
-            settings.discount or 1.0,
+            settings.discount_at(progress, self.env.horizon),
             gae_lambda,
             seeks_novelty=settings.exploration > 0 and not self._recent.varied,
         )

@@ -165,7 +165,7 @@ def write_fixtures(folder):
     saved = {"next": {}, "optimizers": {}, "modules": {}}
     write_ppo_fixtures(folder, saved)
     for name, module in stored_objects.stateful_modules().items():
-        for shift in (0.3, 0.6):
+        for shift in (0.3, 0.6, 0.4, 0.7):  # A constraint's first two calls only measure.
             stored_objects.use(module, shift)
         saved["modules"][name] = copy.deepcopy(module.state_dict()), stored_objects.use(module)
     for name in TRAINERS:

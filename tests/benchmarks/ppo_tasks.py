@@ -22,7 +22,6 @@ class Task(NamedTuple):
     make: Callable
     steps: int
     tail: float = 0.1
-    conflict: bool = False
     episodes: int = 2000
 
 
@@ -66,22 +65,20 @@ def gymnasium(name, **options):
 
 
 TUNING = {
-    "betting": Task(BettingGame, 500_000, 0.2, conflict=True),
-    "execution": Task(Execution, 400_000, conflict=True, episodes=20_000),
-    "cliff": Task(cliff_walk, 200_000, conflict=True),
+    "betting": Task(BettingGame, 500_000, 0.2),
+    "execution": Task(Execution, 400_000, episodes=20_000),
+    "cliff": Task(cliff_walk, 200_000),
     "portfolio": Task(gymnasium("or_gymnasium:PortfolioOpt-v0", horizon=10), 60_000, episodes=1000),
     "slippery": Task(gymnasium("CliffWalkingSlippery-v1", horizon=200), 200_000, episodes=500),
     "acrobot": Task(gymnasium("Acrobot-v1"), 120_000, episodes=200),
-    "pendulum": Task(gymnasium("Pendulum-v1"), 150_000, episodes=200),
 }
 HELD_OUT = {
-    "insurance": Task(lambda: Insurance(horizon=12), 150_000, conflict=True, episodes=20_000),
-    "harvest": Task(lambda: Harvest(horizon=30), 200_000, conflict=True, episodes=20_000),
-    "accidents": Task(lambda: rare_losses(4, (0.004, 0.012)), 200_000, 0.05, conflict=True),
-    "lost_sales": Task(LostSales, 200_000, conflict=True, episodes=20_000),
+    "insurance": Task(lambda: Insurance(horizon=12), 150_000, episodes=20_000),
+    "harvest": Task(lambda: Harvest(horizon=30), 200_000, episodes=20_000),
+    "accidents": Task(lambda: rare_losses(4, (0.004, 0.012)), 200_000, 0.05),
+    "lost_sales": Task(LostSales, 200_000, episodes=20_000),
     "cart_pole": Task(lambda: CartPole(horizon=500), 150_000, episodes=500),
     "frozen_lake": Task(gymnasium("FrozenLake-v1"), 150_000, 0.5, episodes=1000),
-    "newsvendor": Task(gymnasium("or_gymnasium:Newsvendor-v0", horizon=40), 100_000, episodes=500),
 }
 
 

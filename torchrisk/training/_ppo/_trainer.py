@@ -301,8 +301,9 @@ class PPO(Budgeted, EpisodicModule):
         return Allowance(steps / processes, length, self.env.horizon, self.tail * processes, wave)
 
     def _best_of(self, reports: Sequence[Evaluation]) -> int:
-        scores = [self._return_risk.worth(report.returns) for report in reports]
-        return scores.index(max(scores))
+        scores = [self._return_risk.worth(report.returns.double()) for report in reports]
+        # Rounding must not break a tie, which goes to the trained policy.
+        return [math.isclose(score, max(scores), rel_tol=1e-12) for score in scores].index(True)
 
     def _finish(self) -> None:
         if self._validation_episodes:

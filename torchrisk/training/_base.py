@@ -454,14 +454,10 @@ class EpisodicModule(LightningModule):
         if trainer._logger_connector.should_update_logs:
             trainer._logger_connector.log_metrics(tensors)
 
-    def _validation_size(self) -> int:
-        """Episodes on each process."""
-        return self._validation_episodes
-
     def _evaluation_size(self) -> int:
         """Enough on each process for an interval, if that adds little to training."""
         wanted = min(_EVALUATED_IN_THE_TAIL / self.tail, _EVALUATED_SHARE * self.episodes_played)
-        return max(self._validation_size(), math.ceil(wanted / world_size()))
+        return max(self._validation_episodes, math.ceil(wanted / world_size()))
 
     def _evaluate(self, episodes: int, purpose: str) -> Evaluation:
         """The report on `episodes` of each process. Within a step, a purpose fixes the noise."""
@@ -484,7 +480,7 @@ class EpisodicModule(LightningModule):
         self._log(stage, self._validation_statistics(self._rollout(episodes, stage)))
 
     def validation_step(self, *args: Any) -> None:
-        self._validate("val", self._validation_size())
+        self._validate("val", self._validation_episodes)
 
     def test_step(self, *args: Any) -> None:
         self._validate("test", self._validation_episodes or _TEST_EPISODES)

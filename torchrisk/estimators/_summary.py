@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchrisk._device import kth_smallest
 from torchrisk.estimators._diagnostics import (
     FEWEST_TAIL_SAMPLES,
     KEPT_TERMS,
@@ -163,7 +164,7 @@ class TailSummary:
         rank = len(losses) - int(_BULK_TAILS * self.tail * len(losses)) - 256
         if rank < len(losses) / 2:
             return losses, mass, weights
-        cut = min(float(losses.kthvalue(rank).values), self._level_at(_BULK_TAILS, self._mass()))
+        cut = min(float(kth_smallest(losses, rank)), self._level_at(_BULK_TAILS, self._mass()))
         high = losses >= cut
         bulk = (~high).nonzero().squeeze(1)
         index = torch.cat([bulk[::_BULK_STRIDE], high.nonzero().squeeze(1)])

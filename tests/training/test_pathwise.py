@@ -203,6 +203,24 @@ def test_jumps_are_told_from_kinks_steep_slopes_and_chaos(env, jumps):
     assert [find_jumps(step, "returns", seed)[0] for seed in range(2)] == [jumps] * 2
 
 
+class FarOut(Through):
+    """Its actions lie so far from 0 that float32 holds them in steps of 0.008."""
+
+    action_bounds = ([1e5], [1e5 + 1])
+
+    def step(self, state, action, noise):
+        return super().step(state, action - 1e5, noise)
+
+
+@pytest.mark.parametrize("jump", [0.0, 0.5])
+def test_the_rounding_of_an_action_is_no_jump_and_hides_none(jump):
+    torch.manual_seed(0)
+    env = FarOut(lambda x: x + jump * (x > 0.6))
+    policy = env.make_policy(hidden=[4])
+    step = Step(env=env, policy=policy, forward=policy, greedy=True)
+    assert find_jumps(step, "returns", 0)[0] == bool(jump)
+
+
 def test_a_jump_gets_one_warning():
     with pytest.warns(UserWarning, match="PPO") as caught:
         train(Pathwise, Fee(horizon=5), 2, risk=MeanLoss(), episodes=8)

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from torchrisk._random import Noise, derive_seed
-from torchrisk.policies import Policy
+from torchrisk.policies import NetworkPolicy, Policy
 from torchrisk.policies._base import policy_inputs
+from torchrisk.rollout._gradients import trainable
 from torchrisk.rollout._pathwise import no_gradient, play_pathwise
 from torchrisk.rollout._step import Step
 from torchrisk.training._pathwise._network import Total
@@ -22,6 +23,7 @@ _EPISODES, _CELLS, _ZOOMS = 64, 8, 4
 _FEWEST_JUMPS = 2
 # What is too small to count: of the totals' spread, of their range on a line, and in roundings.
 _OF_SPREAD, _OF_RANGE, _ROUNDINGS = 1e-2, 1e-4, 32
+_ROUNDINGS_OF_AN_ACTION = 8
 
 
 class _Displaced(Policy):
@@ -60,6 +62,15 @@ def _along(step: Step, name: Total, grid: Tensor, seed: int) -> tuple[Tensor, Te
     return totals.detach().view_as(grid), slopes, int(batch.lengths.sum())
 
 
+def _resolution(policy: Policy) -> Tensor | float:
+    """The distance between neighbouring floats of an action, which moves in steps of that size."""
+    eps = torch.finfo(trainable(policy)[0].dtype).eps
+    if not isinstance(policy, NetworkPolicy) or policy._units is None:
+        return eps
+    middle, half = policy._units
+    return eps * (1 + torch.where(half > 0, middle.abs() / half, 0).max())
+
+
 def find_jumps(step: Step, name: Total, seed: int) -> tuple[bool, int]:
     """Whether a total changes in a way that its gradient misses, and the steps played to tell.
 
@@ -81,6 +92,8 @@ def find_jumps(step: Step, name: Total, seed: int) -> tuple[bool, int]:
                 raise no_gradient(env, name.removesuffix("s"))
             spread = (totals[0] - totals[0].roll(1)).abs().nanmean()
             rounding = _ROUNDINGS * torch.finfo(totals.dtype).eps * totals.abs().amax(0)
+            slope = slopes.abs().amax(0).nanmedian()
+            rounding = rounding + _ROUNDINGS_OF_AN_ACTION * _resolution(step.policy) * slope
             negligible = _OF_SPREAD * spread + _OF_RANGE * changes.abs().sum(0) + rounding
         # Where slopes scatter, as they do under chaos, they promise little and are held to little.
         least, most = slopes.amin(0), slopes.amax(0)

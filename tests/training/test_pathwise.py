@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from lightning import Callback
@@ -219,6 +220,10 @@ def test_the_rounding_of_an_action_is_no_jump_and_hides_none(jump):
     policy = env.make_policy(hidden=[4])
     step = Step(env=env, policy=policy, forward=policy, greedy=True)
     assert find_jumps(step, "returns", 0)[0] == bool(jump)
+
+
+def test_tails_may_be_an_array():
+    assert make(CVaRPathwise, Track(), tail=np.geomspace(1, 0.1, 3)).policy.tails == (0.1, 1)
 
 
 def test_a_jump_gets_one_warning():

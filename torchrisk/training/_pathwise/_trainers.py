@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -113,11 +114,12 @@ class CVaRPathwise(Pathwise):
         env: Env,
         policy: Policy,
         *,
-        tail: float | Sequence[float],
+        tail: float | Sequence[float] | np.ndarray,
         env_steps: int | None = None,
         seed: int | None = None,
         **options: Any,
     ) -> None:
+        tail = tail.tolist() if isinstance(tail, np.ndarray) else tail
         given = tail if isinstance(tail, Sequence) and not isinstance(tail, str) else [tail]
         tails = sorted({check_tail(each) for each in given})
         if not tails:

@@ -83,6 +83,14 @@ def test_the_neural_hedge_beats_the_delta(tmp_path):
     assert results["cvar"]["cvar"] < 0.9 * results["delta"]["cvar"]
 
 
+def test_resuming_names_the_checkpoint_of_a_stage_that_is_gone(tmp_path, capsys):
+    results = run("hedging", tmp_path, "--quick", "--days", "2")
+    # Version 0.1 trained another network, in a stage of this name.
+    (tmp_path / "checkpoints/pathwise.ckpt").rename(tmp_path / "checkpoints/cvar.ckpt")
+    assert run("hedging", tmp_path, "--resume") == results
+    assert capsys.readouterr().out.count("Not resumed: cvar.ckpt.") == 1
+
+
 def test_the_delta_hedge_replicates_without_costs():
     env = hedging.ShortCall(250, cost=0)
     losses = -evaluate(env, hedging.delta_hedge, tail=1, episodes=4000, seed=0).returns

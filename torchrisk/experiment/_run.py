@@ -70,6 +70,7 @@ class Run:
     ) -> None:
         self._folder, self._config, self._trainer, self._mode = folder, config, trainer, mode
         self._opened = False
+        self._checkpoints: set[Path] = set()
         self._conclusions: list[str] = []
         self._figure = Figure(layout="constrained")
         self._started = time.perf_counter()
@@ -92,6 +93,7 @@ class Run:
 
     def _checkpoint(self, stage: str) -> tuple[Path, bool]:
         path = self._folder / _folder.CHECKPOINTS / f"{stage}.ckpt"
+        self._checkpoints.add(path)
         return path, self._mode == "resume" and path.exists()
 
     def fit(
@@ -198,6 +200,12 @@ class Run:
         if not is_first_process():
             return
         results = {name: {k: float(v) for k, v in row.items()} for name, row in results.items()}
+        stored = set((self._folder / _folder.CHECKPOINTS).glob("*.ckpt"))
+        if self._mode == "resume" and (unused := sorted(stored - self._checkpoints)):
+            self.note(
+                f"Not resumed: {', '.join(path.name for path in unused)}. The recipe no longer has "
+                "such a stage, so what took its place began afresh."
+            )
         self.note(f"\n{_table(results)}\n")
         with atomically(self._folder / _folder.REPORT) as temporary:
             self._figure.savefig(temporary, dpi=90)

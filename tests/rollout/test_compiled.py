@@ -147,7 +147,7 @@ def test_a_step_that_cannot_be_compiled_warns_once_and_is_played_eagerly(make, t
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         found = [rollout(env, policy, 8, seed=0, compile=traced) for _ in range(2)]
-    assert sum("played eagerly" in str(each.message) for each in caught) == 1
+    assert sum("runs eagerly" in str(each.message) for each in caught) == 1
     for batch in found:
         assert_close(numbers(batch), numbers(rollout(env, policy, 8, seed=0)))
 

@@ -41,6 +41,33 @@ def check_compile(value: Any) -> Compile:
     return True if value == {} else value
 
 
+def compiled_apart(function: Any, compile: Compile, **defaults: Any) -> Callable[..., Any]:
+    """torch allows each code object a few graphs, so each caller gets a copy of its own."""
+    code = function.__code__.replace(co_name=f"{function.__name__}_{next(_names)}")
+    options = {"fullgraph": True, **defaults, **(compile if isinstance(compile, dict) else {})}
+    return torch.compile(types.FunctionType(code, function.__globals__), **options)
+
+
+def _out_of_graphs(error: Exception) -> bool:
+    # The class differs between torch's releases.
+    return "RecompileLimit" in type(error).__name__
+
+
+def why_not_compiled(error: Exception) -> str:
+    """The compiler's reason. Any other error is raised again."""
+    if not (_out_of_graphs(error) or isinstance(error, torch._dynamo.exc.TorchDynamoException)):
+        raise error
+    return str(error).strip().split("\n")[0].rstrip(".")
+
+
+def warn_of_eager(what: str, reason: str) -> None:
+    warnings.warn(
+        f"{what} cannot be compiled as one graph, so it runs eagerly: {reason}. Keep `step` and "
+        "`forward` to tensor operations, with no branch on a value, or pass compile=False.",
+        stacklevel=3,
+    )
+
+
 class _CallCounter(TorchFunctionMode):
     calls = 0
 
@@ -124,21 +151,10 @@ class _Graph:
         self.function: Callable[..., list[Stepped]] | None = None
         self.failed = False
 
-    def renew(self, options: dict[str, Any]) -> None:
-        # torch allows each code object a few graphs, so unrelated rollouts must not share one.
-        code = _pure_steps.__code__.replace(co_name=f"rollout_step_{next(_names)}")
-        function = types.FunctionType(code, globals())
-        self.function = torch.compile(function, **{"fullgraph": True, **options})
-
 
 @functools.lru_cache(maxsize=256)
 def _graph_of(*kind: Any) -> _Graph:
     return _Graph()
-
-
-def _out_of_graphs(error: Exception) -> bool:
-    # The class differs between torch's releases.
-    return "RecompileLimit" in type(error).__name__
 
 
 @contextmanager
@@ -190,11 +206,7 @@ class CompiledStep:
             with _hiding_torchs_own_warnings() if torch.is_grad_enabled() else nullcontext():
                 results = self._run(graph, now, numbers, first)
         except Exception as error:
-            if not (
-                _out_of_graphs(error) or isinstance(error, torch._dynamo.exc.TorchDynamoException)
-            ):
-                raise
-            self._give_up(graph, str(error).strip().split("\n")[0].rstrip("."))
+            self._give_up(graph, why_not_compiled(error))
             self._unused = _Unused(noise, self._draws, numbers)
             return [self._step(now, self._unused)]
         # A CUDA graph writes its next outputs over these.
@@ -214,7 +226,7 @@ class CompiledStep:
             if not _out_of_graphs(error):
                 raise
         # Earlier environments with other settings have used up the allowance.
-        graph.renew(self._options)
+        graph.function = compiled_apart(_pure_steps, self._options)
         return self._run(graph, now, numbers, first=False)
 
     def _find_graph(self, now: Running) -> _Graph:
@@ -235,16 +247,12 @@ class CompiledStep:
         graph = _graph_of(*kind)
         if graph.function is None and not graph.failed:
             if step.env.compilable:
-                graph.renew(self._options)
+                graph.function = compiled_apart(_pure_steps, self._options)
             else:
                 self._give_up(graph, "its steps are not tensor operations")
         return graph
 
     def _give_up(self, graph: _Graph, reason: str) -> None:
         graph.failed = True
-        warnings.warn(
-            f"A step of {type(self._step.env).__name__} and {type(self._step.policy).__name__} "
-            f"cannot be compiled as one graph, so it is played eagerly: {reason}. Keep `step` and "
-            "`forward` to tensor operations, with no branch on a value, or pass compile=False.",
-            stacklevel=2,
-        )
+        env, policy = type(self._step.env).__name__, type(self._step.policy).__name__
+        warn_of_eager(f"A step of {env} and {policy}", reason)

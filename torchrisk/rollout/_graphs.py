@@ -1,13 +1,9 @@
 """A function that is compiled for fixed shapes, or else runs eagerly after one warning."""
 
-import warnings
 from collections.abc import Callable
-from types import FunctionType
 from typing import Any
 
-import torch
-
-from torchrisk.rollout._compiled import Compile, _names, _out_of_graphs
+from torchrisk.rollout._compiled import Compile, compiled_apart, warn_of_eager, why_not_compiled
 
 
 class Graph:
@@ -21,29 +17,13 @@ class Graph:
 
     def __init__(self, function: Any, compile: Compile, what: str) -> None:
         self._function, self._what = function, what
-        self.compiled: Callable[..., Any] | None = None
-        if compile:
-            # torch allows each code object a few graphs, so trainers must not share one.
-            code = function.__code__.replace(co_name=f"{function.__name__}_{next(_names)}")
-            options = compile if isinstance(compile, dict) else {}
-            self.compiled = torch.compile(
-                FunctionType(code, function.__globals__),
-                **{"dynamic": False, "fullgraph": True, **options},
-            )
+        self.compiled = compiled_apart(function, compile, dynamic=False) if compile else None
 
     def __call__(self, *arguments: Any, otherwise: Callable[[], Any] | None = None) -> Any:
         if self.compiled is not None:
             try:
                 return self.compiled(*arguments)
             except Exception as error:
-                traced = isinstance(error, torch._dynamo.exc.TorchDynamoException)
-                if not (traced or _out_of_graphs(error)):
-                    raise
-                self.compiled, reason = None, str(error).strip().split("\n")[0].rstrip(".")
-                warnings.warn(
-                    f"{self._what} cannot be compiled as one graph, so it runs eagerly: {reason}. "
-                    "Keep `step` and `forward` to tensor operations, with no branch on a value, or "
-                    "pass compile=False.",
-                    stacklevel=2,
-                )
+                reason, self.compiled = why_not_compiled(error), None
+                warn_of_eager(self._what, reason)
         return self._function(*arguments) if otherwise is None else otherwise()

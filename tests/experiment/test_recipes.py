@@ -91,6 +91,11 @@ def test_resuming_names_the_checkpoint_of_a_stage_that_is_gone(tmp_path, capsys)
     assert capsys.readouterr().out.count("Not resumed: cvar.ckpt.") == 1
 
 
+def test_a_flag_that_a_manual_stage_cannot_use_is_named(tmp_path, capsys):
+    run("hedging", tmp_path, "--quick", "--days", "2", "--trainer.gradient_clip_val=1")
+    assert "pathwise: gradient_clip_val is not used" in capsys.readouterr().out
+
+
 def test_the_delta_hedge_replicates_without_costs():
     env = hedging.ShortCall(250, cost=0)
     losses = -evaluate(env, hedging.delta_hedge, tail=1, episodes=4000, seed=0).returns

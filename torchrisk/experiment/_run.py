@@ -136,6 +136,13 @@ class Run:
             **options,
             **self._trainer,
         }
+        if not module.automatic_optimization:
+            # Lightning would refuse these, and a flag is meant for all of a recipe's stages.
+            for name in ("gradient_clip_val", "accumulate_grad_batches"):
+                if options.pop(name, None) is not None:
+                    self.note(
+                        f"{stage}: {name} is not used, since this trainer takes its own steps."
+                    )
         tracker = Tracker(stage, save, progress=options.pop("enable_progress_bar", True))
         given = options.pop("callbacks", None) or []
         callbacks = [*(given if isinstance(given, list) else [given]), tracker]

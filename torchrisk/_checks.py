@@ -76,7 +76,8 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
 
 def check_type(name: str, value: Any, kind: type, hint: str = "") -> None:
     if not isinstance(value, kind):
-        raise TypeError(f"{name} must be a {kind.__name__}, got {type(value).__name__}{hint}")
+        wanted = f"{'an' if kind.__name__[0] in 'AEIO' else 'a'} {kind.__name__}"
+        raise TypeError(f"{name} must be {wanted}, got {type(value).__name__}{hint}")
 
 
 def check_table(name: str, value: Any, shape: Sequence[int]) -> Tensor:

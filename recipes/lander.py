@@ -68,7 +68,7 @@ def main(config: Config, run: Run) -> Results:
         torch.manual_seed(run.seed("network"))
         policy = env.make_policy()
         options: dict[str, Any] = {"tail": config.tail, "env_steps": config.env_steps}
-        options.update(validation_episodes=0, seed=run.seed(name))
+        options.update(seed=run.seed(name))
         if name == "cvar":
             module: PPO = CVaRPPO(env, policy, **options)
         else:

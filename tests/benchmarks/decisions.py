@@ -1,7 +1,7 @@
 """CVaRPPO's defaults against exact optima, at a million steps: `decisions [PROBLEM ...]`.
 
 A problem is betting, cliff, bandit or generated. The defaults were tuned on seeds and generated
-problems below 400.
+problems below 800.
 """
 
 import logging
@@ -27,14 +27,14 @@ def trained(env, tail, seed):
 
 def named(name):
     make, tail = NAMED[name]
-    for seed in range(400, 405):
+    for seed in range(800, 805):
         env = make()
         print(name, seed, f"CVaR {exact_cvar(env, trained(env, tail, seed), tail):.3f}", flush=True)
 
 
 def untuned():
     shares = []
-    for seed in range(400, 420):
+    for seed in range(800, 820):
         env, tail = generated(seed)
         shares.append(gap_closed(env, trained(env, tail, seed), tail))
         size = f"{env.num_states} states, {env.num_actions} actions, horizon {env.horizon}"

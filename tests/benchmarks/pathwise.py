@@ -1,6 +1,6 @@
 """Pathwise training with its defaults, against exact answers and against PPO.
 
-    python -m tests.benchmarks.pathwise [ROW ...] [--seeds 101 102 103]
+    python -m tests.benchmarks.pathwise [ROW ...] [--seeds 201 202 203]
 
 Each figure is from fresh episodes, and takes up to a CPU minute. All rows take about half an hour.
 """
@@ -125,7 +125,7 @@ ROWS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", help=", ".join(ROWS))
-    parser.add_argument("--seeds", nargs="+", type=int, default=[101, 102, 103])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[201, 202, 203])
     arguments = parser.parse_args()
     for seed in arguments.seeds:
         for row in arguments.rows or ROWS:

@@ -18,7 +18,7 @@ from torchrisk.rollout import rollout
 from torchrisk.training import CVaRConstrained
 
 TASKS = TUNING | HELD_OUT
-SEEDS = range(600, 610)
+SEEDS = range(800, 810)
 
 
 def compare(name):
@@ -37,7 +37,7 @@ def compare(name):
 
 
 def battery():
-    for seed in range(700, 710):
+    for seed in range(900, 910):
         torch.manual_seed(seed)
         env = Battery()
         options = {"tail": 0.1, "limit": 0.2, "env_steps": 400_000, "seed": seed}

@@ -11,6 +11,7 @@ import torchrisk.functional as RF
 from tests.control_problems import Execution, LostSales
 from tests.problems import fit, rare_losses
 from tests.rollout.cart_pole import CartPole
+from tests.solved_problems import Newsvendor
 from tests.training.decisions import cliff_walk, exact_cvar
 from torchrisk import MeanLoss
 from torchrisk.envs import BettingGame, Env, GymnasiumEnv, TabularMDP, Transition
@@ -71,13 +72,14 @@ TUNING = {
     "portfolio": Task(gymnasium("or_gymnasium:PortfolioOpt-v0", horizon=10), 60_000, episodes=1000),
     "slippery": Task(gymnasium("CliffWalkingSlippery-v1", horizon=200), 200_000, episodes=500),
     "acrobot": Task(gymnasium("Acrobot-v1"), 120_000, episodes=200),
+    "cart_pole": Task(lambda: CartPole(horizon=500), 150_000, episodes=500),
 }
 HELD_OUT = {
     "insurance": Task(lambda: Insurance(horizon=12), 150_000, episodes=20_000),
     "harvest": Task(lambda: Harvest(horizon=30), 200_000, episodes=20_000),
     "accidents": Task(lambda: rare_losses(4, (0.004, 0.012)), 200_000, 0.05),
     "lost_sales": Task(LostSales, 200_000, episodes=20_000),
-    "cart_pole": Task(lambda: CartPole(horizon=500), 150_000, episodes=500),
+    "newsvendor": Task(Newsvendor, 100_000, 0.3, episodes=200_000),
     "frozen_lake": Task(gymnasium("FrozenLake-v1"), 150_000, 0.5, episodes=1000),
 }
 

@@ -2,6 +2,7 @@
 
 Both take their defaults. Theirs also gets eight environments and `VecNormalize`, which make it
 faster and better. Policies are judged by sampling, as they were trained, and theirs greedily too.
+Our time includes the episodes that choose among snapshots, which our steps do not.
 """
 
 import itertools
@@ -24,7 +25,7 @@ from torchrisk.envs import GymnasiumEnv
 from torchrisk.rollout import rollout
 from torchrisk.training import PPO
 
-TASKS, SEEDS = ("LunarLander-v3", "Hopper-v5"), (300, 301, 302)
+TASKS, SEEDS = ("LunarLander-v3", "Hopper-v5"), (800, 801, 802)
 STEPS, TAIL, EPISODES = 18 * 8 * 2048, 0.2, 96
 
 
@@ -51,7 +52,7 @@ def theirs(task, seed):
 def ours(task, seed, risk):
     torch.manual_seed(seed)
     env = GymnasiumEnv(task)
-    module = PPO(env, env.make_policy(), risk, env_steps=STEPS, validation_episodes=0, seed=seed)
+    module = PPO(env, env.make_policy(), risk, env_steps=STEPS, seed=seed)
     started = time.process_time()
     fit(module, -1, max_epochs=-1)
     speed = module.steps_played / (time.process_time() - started)

@@ -20,10 +20,13 @@ from torchrisk import (
     RockafellarUryasevLoss,
     SpectralRiskLoss,
 )
+from torchrisk._random import Noise
 from torchrisk.envs import BettingGame, Env, TabularMDP, Transition
 from torchrisk.policies import NetworkPolicy, TabularPolicy
 from torchrisk.rollout import rollout
+from torchrisk.rollout._segments import Collector
 from torchrisk.training import PPO, CVaRPPO
+from torchrisk.training._ppo._critic import Critic
 from torchrisk.training._ppo._objectives import clipped_loss, generalized_advantages
 from torchrisk.training._ppo._utility import ReturnRisk, Utility, smoothed_utility
 
@@ -106,6 +109,31 @@ def test_the_utility_by_hand():
     near, edge = at[2:5], 2 * math.log(0.25 / 0.75)
     expected = -2 * torch.nn.functional.softplus((edge - near) / 2) / 0.25
     assert_close(smooth(near), expected - expected[1], atol=0.15, rtol=0.05)
+
+
+def test_the_mean_keeps_its_share_of_the_utility():
+    at = torch.tensor([-20.0, -5, 0, 5, 40], dtype=torch.float64)
+    totals, cvar = torch.arange(200.0, dtype=torch.float64), ReturnRisk(CVaRLoss(0.25)).influence
+    for unit in (1, 7):  # A risk may have units of its own.
+        pure, mixed = (
+            smoothed_utility(lambda x, unit=unit: unit * cvar(x), totals, 1.0, 50.0, of_mean)(at)
+            for of_mean in (0.0, 0.3)
+        )
+        assert_close(mixed, 0.7 * pure + 0.3 * unit * at, atol=0, rtol=0.03)
+
+
+@torch.no_grad()
+def test_a_new_unit_leaves_the_critics_forecasts_alone():
+    env = Aim(horizon=2)
+    critic, noise = Critic(env._layout(), [8]), Noise(200, seed=0)
+    buffer, _ = Collector(env).collect(env.make_policy(), None, 2, noise)
+    found = []
+    for scale in (1, 1.1, 1.3):
+        wider = buffer._replace(returns=scale * buffer.returns)
+        critic.observe(wider, wider.returns[-1].double(), 0.5, aimed=False)
+        found.append((critic._unit(), critic._unit() * critic.network(*buffer.inputs)))
+    assert found[2][0] > 1.1 * found[0][0]
+    assert_close(found[2][1], found[0][1])
 
 
 @slow
@@ -292,6 +320,12 @@ def test_bad_options_are_named(options):
 def test_a_risk_with_a_parameter_is_refused():
     with pytest.raises(ValueError, match="use CVaRLoss"):
         PPO(gamble(), TabularPolicy(3, 2), RockafellarUryasevLoss(0.1))
+
+
+def test_a_run_too_short_to_choose_a_policy_warns():
+    env = Aim(horizon=2)
+    with pytest.warns(UserWarning, match="no worse than it came"):
+        train(PPO(env, env.make_policy(), MeanLoss(), env_steps=60, epochs=1))
 
 
 def test_a_thin_run_and_a_second_fit_warn():

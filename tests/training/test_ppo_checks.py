@@ -49,7 +49,7 @@ def test_the_mean_is_kept_without_evidence():
 
 
 def test_a_flat_tail_is_judged_by_its_weight():
-    assert switched_at(lambda t, z: 1.0 * (z > 1 - 2 * t), episodes=100) > 0.5
+    assert switched_at(lambda t, z: 1.0 * (z > 1 - 2 * t), episodes=40) > 0.5
     assert switched_at(lambda t, z: (1 + 20 * t) * (z > 2 * t - 1)) < 0.35
 
 
@@ -95,6 +95,21 @@ def test_a_policy_leaves_no_worse_than_it_came(tmp_path):
     assert 0 < module.evaluation_steps <= module.steps_played / 5
     saved = torch.load(trainer.checkpoint_callback.best_model_path, weights_only=True)
     assert torch.equal(saved["state_dict"]["policy.logits"], given["logits"])
+
+
+@slow
+def test_a_late_collapse_is_undone():
+    class Steer(Callback):
+        """The policy gambles, except in the middle of the run."""
+
+        def on_train_batch_end(self, trainer, module, *args):
+            careful = 0.3 < module.steps_played / 3000 < 0.7
+            module.policy.logits.detach()[0] = torch.tensor([8.0, 0] if careful else [0, 8.0])
+
+    options = {"env_steps": 3000, "batch_steps": 150, "epochs": 1, "minibatches": 1, "lr": 0.0}
+    module = CVaRPPO(gamble(), TabularPolicy(3, 2), tail=0.2, seed=0, **options)
+    train(module, callbacks=[Steer()])
+    assert module.policy.logits[0].tolist() == [8, 0]
 
 
 @slow

@@ -14,12 +14,13 @@ from torchrisk.envs import Env
 from torchrisk.nn import MeanLoss
 from torchrisk.nn._multiplier import Multiplier
 from torchrisk.policies import Policy
-from torchrisk.rollout import Evaluation
+from torchrisk.rollout import Episodes, Evaluation
 from torchrisk.rollout._segments import RolloutBuffer
+from torchrisk.training._averaging import Average
 from torchrisk.training._cost_limit import Constrained, CostLimit, cvar_error
 from torchrisk.training._ppo._episodes import Tally, as_episodes
-from torchrisk.training._ppo._exploration import Exploration
-from torchrisk.training._ppo._switch import bandwidth
+from torchrisk.training._ppo._exploration import SETTLES_AT, Exploration
+from torchrisk.training._ppo._switch import bandwidth, thinness
 from torchrisk.training._ppo._trainer import PPO
 from torchrisk.training._ppo._update import Objective
 from torchrisk.training._ppo._utility import Utility
@@ -37,7 +38,8 @@ class CVaRConstrainedPPO(Constrained, PPO):
     One critic learns the return, and another the cost's excess over its VaR. Both, and the policy
     of `env.make_policy()`, see the cost so far. The policy follows the first's advantages less the
     multiplier times the second's. It aims under the limit by what the run cannot resolve, and ends
-    as the best snapshot that meets the limit. `verdict` is about that policy, on fresh episodes.
+    as the average of its last iterates, or as a snapshot that does better under the limit.
+    `verdict` is about that policy, on fresh episodes.
 
     Args:
         env: An environment with costs. An episode that is cut off has the cost that it had by then.
@@ -75,7 +77,26 @@ class CVaRConstrainedPPO(Constrained, PPO):
         self._constraint = CostLimit(env, self._dual, dual_lr, tail)
         self._add_critic(cost=True)
 
+    def _add_parts(self, env_steps: int | None) -> None:
+        super()._add_parts(env_steps)
+        self._average = Average(1.0)
+
+    def _begin_schedules(self) -> None:
+        super()._begin_schedules()
+        self._average.load_state_dict({})
+
+    def _resume_training(self) -> None:
+        super()._resume_training()
+        self._average.hold(self.policy, average=False)
+
+    def _finish(self) -> None:
+        """The iterates circle the limit as the multiplier does, and their average is on it."""
+        self._average.hold(self.policy, average=True)
+        super()._finish()
+
     def _objective(self, buffer: RolloutBuffer, tally: Tally, progress: float) -> Objective:
+        if progress >= SETTLES_AT:
+            self._average.update(self.policy, self.iteration)
         (of_return,) = super()._objective(buffer, tally, progress).utilities
         critic, constraint = self.critics[1], self._constraint
         costs: Any = self._recent.latest().costs
@@ -107,22 +128,27 @@ class CVaRConstrainedPPO(Constrained, PPO):
         margin = _MARGIN * cvar_error(costs, self.tail, in_the_run)
         batch = batch if costs.any() else replace(batch, costs=None)
         centred = batch.returns - recent.returns.mean()
+        # A thin tail's violations are mostly noise, and are smoothed for longer.
+        self._dual.pace = max(_PACE * (1 - thinness(self.tail * self._episodes_in(tally))), 1)
         self._constraint.update(batch, risk + margin, centred, self.iteration)
 
     def _exploration(self, progress: float, gae_lambda: float) -> Exploration:
         """Never penalise entropy, since the best policy under a limit may be randomised."""
         return super()._exploration(progress, gae_lambda)._replace(penalty=0.0)
 
-    def _best_of(self, reports: Sequence[Evaluation]) -> int:
+    def _best_of(self, reports: Sequence[Evaluation | Episodes]) -> int:
         """Of those not clearly over the limit, the best mean less an exact penalty for doubt."""
         price, ranks = _EXACT_PENALTY * float(self.multiplier), []
         for report in reports:
             costs = 0 * report.returns if report.costs is None else report.costs
             excess = float(RF.cvar(costs, self.tail)) - self.limit
-            error = cvar_error(costs, self.tail, len(costs))
-            penalty = price * max(excess + error, 0)
-            ranks.append((max(excess - 2 * error, 0), penalty - float(report.returns.mean())))
+            doubt = 2 * cvar_error(costs, self.tail, len(costs))
+            penalty = price * max(excess + doubt, 0)
+            ranks.append((max(excess - doubt, 0), penalty - float(report.returns.mean())))
         return ranks.index(min(ranks))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_average": Average(1.0), **state})
 
     def _upgrade(self) -> None:
         super()._upgrade()

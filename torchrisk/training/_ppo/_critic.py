@@ -17,6 +17,7 @@ from torchrisk.training._ppo._utility import Influence, Utility, smoothed_utilit
 _WINDOW = 20
 _TIME_BINS = 256
 _UNIT = 0.7  # Of a standard deviation.
+_STEEPEST_FALL = 5.0  # Of the unit. What was learnt in a wild one is better forgotten.
 TINY = 1e-30
 _FORMAT_2 = ("recent", "remembered", "visits", "to_go", "scales", "resolution")
 
@@ -127,7 +128,12 @@ class Critic(nn.Module):
         else:  # No episode has ended yet, so forecasts stand in.
             forecasts = self._totals_so_far(buffer)[0][-1] + to_go[buffer.step[-1]]
             values, counted = forecasts.unsqueeze(1).expand(-1, 3), buffer.valid[-1]
+        unit = self.totals.scale[0].clone()
         self.totals.update(values, counted, sync_dist=True)
+        # A new unit must not change what the network predicts: van Hasselt et al.'s Pop-Art.
+        ratio = torch.where(unit > 0, unit / self.totals.scale[0], 1).clamp(max=_STEEPEST_FALL)
+        for parameter in self.network.head[-1].parameters():
+            parameter.mul_(ratio)
 
         state = self.state_in(self.network)
         state.target.copy_(self.totals.location[2 if aimed else 0])
@@ -143,10 +149,12 @@ class Critic(nn.Module):
         steps = torch.arange(len(state.break_even), device=own.target.device)
         state.break_even.copy_(own.break_even[steps.clamp(max=len(own.break_even) - 1)])
 
-    def utility(self, influence: Influence, totals: Tensor, bandwidth: float) -> Utility:
+    def utility(
+        self, influence: Influence, totals: Tensor, bandwidth: float, of_mean: float = 0.0
+    ) -> Utility:
         """A risk's utility, as a function of the total less the target."""
         target = float(self.state_in(self.network).target)
-        return smoothed_utility(influence, totals, bandwidth, target)
+        return smoothed_utility(influence, totals, bandwidth, target, of_mean)
 
     def assess(
         self,

@@ -10,12 +10,12 @@ from torchrisk.envs import Env
 from torchrisk.rollout._compiled import Compile
 from torchrisk.training._budget import optional_count
 
-_ITERATIONS = 120
+_ITERATIONS = 200
 _FEWEST_STEPS, _MOST_STEPS = 1024, 16_384
 _MINIBATCHES = 6
 _SHORTEST_SEGMENT, _USUAL_SEGMENT = 8, 64
 _HORIZONS_A_SLOT = 12
-_FEWEST_SLOTS, _MOST_SIMULATORS = 8, 64
+_FEWEST_SLOTS, _MOST_SIMULATORS = 8, 16
 _FIRST_DISCOUNT, _LONG_HORIZON = 0.99, 200
 _LOOKAHEADS_AN_EPISODE = 10
 _LEAST_LAMBDA, _MOST_LAMBDA = 0.4, 0.95

@@ -6,22 +6,25 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchrisk._distributed import world_size
 from torchrisk.policies import Policy
-from torchrisk.rollout import Evaluation
+from torchrisk.rollout import Episodes, Evaluation
 from torchrisk.rollout._evaluate_report import summarise
+from torchrisk.training._ppo._episodes import RecentEpisodes, as_episodes
 from torchrisk.training._state import Part
 
-_TAKEN_AT = (0.0, 0.5, 0.75, 0.9)
-FEWEST_IN_TAIL, _AMPLE_IN_TAIL = 10, 500
+_STRETCHES = 10
+_AMPLE_IN_TAIL = 500
 # Shares of the steps trained on. With about seven validations they stay under a fifth.
 FOR_A_VALIDATION, _FOR_CHOOSING, _FOR_THE_REPORT = 0.004, 0.08, 0.08
+FEWEST_TO_CHOOSE = 2 * 2 / _FOR_CHOOSING  # Training episodes that buy two for each of two policies.
 
 State = dict[str, Any]
 
-Judge = Callable[[Sequence[Evaluation]], int]
-"""Says which report is the best. The first is the trained policy's."""
+Judge = Callable[[Sequence[Evaluation | Episodes]], int]
+"""Says which episodes are the best. A tie goes to the first."""
 
 Play = Callable[[int, str], Evaluation]
 """Evaluates the policy on a number of episodes, whose noise a name fixes."""
@@ -86,27 +89,49 @@ def _race(
 
 @dataclass(eq=False)
 class Snapshots(Part):
-    """State dicts of the policy.
+    """State dicts of the policy, taken at the start of each of a few stretches of the run.
+
+    A stretch's own episodes vouch for its snapshot, at no cost. They could not vouch for the policy
+    at its end, whose faults take an episode's length to show.
 
     Attributes:
-        earlier: The policy as it was given, and at later points of the run.
-        of_the_mean: The policy when training left the mean.
+        given: The policy before training.
+        best: The policy that began the best stretch so far.
+        record: That stretch's latest episodes, as in `Tally.ended`.
+        pending: The policy that began the present stretch.
+        stretch: That stretch's number.
+        episodes_before: The episodes that had ended when it began.
         latest: The policy that training had reached, while an earlier one stands in its place.
     """
 
-    earlier: tuple[State, ...] = ()
-    of_the_mean: State | None = None
+    given: State | None = None
+    best: State | None = None
+    record: Tensor | None = None
+    pending: State | None = None
+    stretch: int = 0
+    episodes_before: int = 0
     latest: State | None = None
 
-    def take(self, policy: Policy, progress: float) -> None:
-        if self.latest is not None:  # A run that was cut short goes on from where it was.
+    def begin(self, policy: Policy) -> None:
+        self.load_state_dict({"given": _copy_of(policy)})
+
+    def resume(self, policy: Policy) -> None:
+        """A run that was cut short goes on from where it was."""
+        if self.latest is not None:
             policy.load_state_dict(self.latest)
             self.latest = None
-        if len(self.earlier) < sum(progress >= point for point in _TAKEN_AT):
-            self.earlier = (*self.earlier, _copy_of(policy))
 
-    def take_of_the_mean(self, policy: Policy) -> None:
-        self.of_the_mean = _copy_of(policy)
+    def follow(
+        self, policy: Policy, progress: float, recent: RecentEpisodes, ended: int, best_of: Judge
+    ) -> None:
+        """Close a stretch if it is over, given how many episodes have `ended` in the whole run."""
+        stretch, new = int(progress * _STRETCHES), ended - self.episodes_before
+        if stretch == self.stretch or recent.rows is None or not new:
+            return
+        rivals = [rows for rows in (recent.rows[-new:], self.record) if rows is not None]
+        if self.pending is not None and not best_of([as_episodes(x.cpu()) for x in rivals]):
+            self.best, self.record = self.pending, rivals[0].clone()
+        self.pending, self.stretch, self.episodes_before = _copy_of(policy), stretch, ended
 
     def conclude_with_best(
         self, policy: Policy, play: Play, best_of: Judge, allowance: Allowance
@@ -119,12 +144,9 @@ class Snapshots(Part):
         """
         episodes, fewest = allowance.episodes(_FOR_CHOOSING), max(allowance.wave, 2)
         left = _FOR_CHOOSING + _FOR_THE_REPORT
-        if self.earlier and episodes >= 2 * fewest:
-            # The given policy and the mean's compete. Others do as far as they can be told apart.
-            given, *later = self.earlier
-            candidates = [_copy_of(policy), *filter(None, [self.of_the_mean]), given]
-            others = int(episodes / max(FEWEST_IN_TAIL / allowance.tail, fewest)) - len(candidates)
-            candidates[1:1] = later[: max(others, 0)]
+        rivals = [each for each in (self.given, self.best) if each is not None]
+        if rivals := rivals[: max(episodes // fewest - 1, 0)]:
+            candidates = [_copy_of(policy), *rivals]
             best, left = 0, _FOR_THE_REPORT
             try:
                 best = best_of(_race(policy, candidates, play, allowance, _FOR_CHOOSING))

@@ -12,11 +12,12 @@ from torchrisk.training._ppo._utility import ReturnRisk, smoothed_utility
 from torchrisk.training._state import Part
 
 _STANDARD_ERRORS = 2.0
-_PATIENCE = 1000  # Tail episodes.
+_PATIENCE = 200  # Tail episodes.
 _FEWEST_IN_TAIL, _MOST_KEPT = 20, 8192
 # Bandwidths, as shares of the totals' spread.
 _FOR_THE_TEST, _WIDE = 0.15, 0.7
 _NARROWING = 0.75
+_THIN_TAIL = 8  # Episodes in a batch.
 
 
 def _spread(totals: Tensor, *, cost: bool = False) -> float:
@@ -30,6 +31,11 @@ def bandwidth(totals: Tensor, progress: float, in_the_tail: float, *, cost: bool
     narrow = max(in_the_tail, 1) ** -_NARROWING
     share = max(_WIDE * (narrow / _WIDE) ** min(progress / SETTLES_AT, 1), narrow)
     return share * (_spread(totals, cost=cost) or 1.0)
+
+
+def thinness(in_the_tail: float) -> float:
+    """Near 1 if a batch's tail has too few episodes to steer by, and near 0 if it has many."""
+    return 1 / (1 + (in_the_tail / _THIN_TAIL) ** 2)
 
 
 def _trend(times: Tensor, values: Tensor) -> tuple[float, float]:
@@ -50,7 +56,8 @@ def _mean_is_spent(times: Tensor, returns: Tensor, risk: ReturnRisk, patience: f
     utility = smoothed_utility(risk.influence, returns, _FOR_THE_TEST * spread, origin)
     risk_at_most = sum(_trend(times, utility(returns - origin)))
     mean, doubt = _trend(times, returns)
-    gap = abs(risk.worth(returns.mean().expand_as(returns)) - risk.worth(returns))
+    steady = returns - mean * (times - times.mean())
+    gap = abs(risk.worth(returns.mean().expand_as(returns)) - risk.worth(steady))
     # A mean that falls is a lapse in learning, which says nothing of the risk.
     return risk_at_most < 0 < mean or max(risk_at_most, abs(mean) + doubt) * patience < gap
 
@@ -73,11 +80,6 @@ class Switch(Part):
         """Format 2 trained for the risk from the start."""
         return {"at": 0.0 if flat.get("iteration") else None}
 
-    def since(self, progress: float) -> float:
-        """The share of what was left at the switch that is now over."""
-        at = self.at or 0.0
-        return max(progress - at, 0) / (1 - at)
-
     def consider(self, tally: Tally, risk: ReturnRisk, progress: float, episodes: float) -> None:
         """Take in a segment, whose steps make about so many episodes."""
         self.clock += tally.length
@@ -86,9 +88,8 @@ class Switch(Part):
         self.history = history[:: 1 + len(history) // _MOST_KEPT].clone()
         # Of the episodes begun since the oldest in play, only the short ones have ended.
         settled = self.clock - tally.oldest
-        whole = history[history[:, 0] < settled]
-        latest_half = whole[whole[:, 0] >= settled // 2]
+        began = history[:, 0]
+        times, returns = history[(settled // 2 <= began) & (began < settled)].unbind(1)
         patience = _PATIENCE * tally.length / (risk.tail * max(episodes, 1e-9))
-        windows = (rows.unbind(1) for rows in (latest_half, whole))
-        if progress and any(_mean_is_spent(t, r, risk, patience) for t, r in windows):
+        if progress and _mean_is_spent(times, returns, risk, patience):
             self.at, self.history = progress, None

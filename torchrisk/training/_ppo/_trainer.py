@@ -17,7 +17,7 @@ from torchrisk._schedules import Schedule, value_at
 from torchrisk.envs import Env
 from torchrisk.nn import CVaRLoss, RiskLoss, ThinTailWarning
 from torchrisk.policies import NetworkPolicy, Policy
-from torchrisk.rollout import Evaluation
+from torchrisk.rollout import Episodes, Evaluation
 from torchrisk.rollout._compiled import Compile, check_compile
 from torchrisk.rollout._gradients import trainable
 from torchrisk.rollout._segments import Collector, RolloutBuffer
@@ -29,12 +29,12 @@ from torchrisk.training._ppo._episodes import InPlay, RecentEpisodes, Tally, as_
 from torchrisk.training._ppo._exploration import SETTLES_AT, Exploration
 from torchrisk.training._ppo._settings import BatchShape, Settings
 from torchrisk.training._ppo._snapshots import (
-    FEWEST_IN_TAIL,
+    FEWEST_TO_CHOOSE,
     FOR_A_VALIDATION,
     Allowance,
     Snapshots,
 )
-from torchrisk.training._ppo._switch import Switch, bandwidth
+from torchrisk.training._ppo._switch import Switch, bandwidth, thinness
 from torchrisk.training._ppo._update import Learner, Objective
 from torchrisk.training._ppo._utility import ReturnRisk, Utility
 from torchrisk.training._state import Logged, Part
@@ -42,6 +42,7 @@ from torchrisk.training._state import Logged, Part
 _CRITIC_LR = 5e-3
 _LR_FACTOR = 2  # Of a plain policy gradient's step size, since clipping makes it safer.
 _STANDARDISED_BY = 0.5
+_FEWEST_IN_TAIL = 10
 
 
 @dataclass(eq=False)
@@ -75,7 +76,7 @@ class PPO(Budgeted, EpisodicModule):
         env_steps: The environment steps, over all processes, that the schedules span and after
             which `fit` stops. None spans the trainer's `max_steps`, or else a million steps.
         batch_steps: About how many steps an iteration plays on each process. None divides the
-            run into 120 iterations of 1,024 to 16,384 steps, or of more to fill a wide simulator.
+            run into 200 iterations of 1,024 to 16,384 steps, or of more to fill a wide simulator.
         epochs: Passes over each batch.
         lr: The policy's first step size, which fades and backs off when the KL divergence is
             large, or a schedule, which is followed as it is. None is twice its `default_lr`.
@@ -185,7 +186,10 @@ class PPO(Budgeted, EpisodicModule):
         with self._manual_iteration():
             if progress == 0:
                 self._begin_schedules()
-            self._snapshots.take(self.policy, progress)
+            self._resume_training()
+            if self._validation_episodes:
+                recent, ended = self._recent, self.episodes_played
+                self._snapshots.follow(self.policy, progress, recent, ended, self._best_of)
             noise = Noise(shape.slots, seed=self._seed("segment"), device=self.device)
             buffer, self._in_play.slots = self._collector.collect(
                 self._player(), self._in_play.slots, shape.length, noise, self._learner.totals_read
@@ -201,8 +205,7 @@ class PPO(Budgeted, EpisodicModule):
     def _begin_schedules(self) -> None:
         """A second `fit` under `max_steps` starts as a new module's would."""
         self._adaptation.damping, self._adaptation.steps_before = 1.0, self.steps_played
-        self._snapshots.load_state_dict({})
-        self._snapshots.take(self.policy, 0.0)
+        self._snapshots.begin(self.policy)
         if isinstance(self.policy, NetworkPolicy):
             self.policy._resume_exploring()
         self._switch.clock, self._switch.history = 0, None
@@ -210,6 +213,10 @@ class PPO(Budgeted, EpisodicModule):
         follows_mean = self._settings.follow_mean and self._switch.at is None
         on_risk = self._learner.shows_return or not follows_mean
         self._switch.at = 0.0 if on_risk else None
+
+    def _resume_training(self) -> None:
+        """Undo `_finish`, if it came too early."""
+        self._snapshots.resume(self.policy)
 
     def _tally(self, buffer: RolloutBuffer) -> Tally:
         tally = Tally.of(buffer)
@@ -229,14 +236,14 @@ class PPO(Budgeted, EpisodicModule):
             switch.at = None
         elif switch.at is None:
             switch.consider(tally, risk, progress, self._episodes_in(tally))
-            if switch.at is not None:
-                self._snapshots.take_of_the_mean(self.policy)
         critic.observe(buffer, returns, risk.tail, aimed=switch.at is not None)
         if switch.at is None or not len(returns):
             return Objective([Utility.linear()], [1.0])
-        width = bandwidth(returns, switch.since(progress), risk.tail * self._episodes_in(tally))
+        in_the_tail = risk.tail * self._episodes_in(tally)
+        width = bandwidth(returns, progress, in_the_tail)
+        of_mean = (1 - progress) * thinness(in_the_tail)
         self._learner.show(critic)
-        return Objective([critic.utility(risk.influence, returns, width)], [1.0])
+        return Objective([critic.utility(risk.influence, returns, width, of_mean)], [1.0])
 
     def _episodes_in(self, tally: Tally) -> float:
         return tally.steps / self._recent.mean_length(self.env.horizon)
@@ -300,7 +307,7 @@ class PPO(Budgeted, EpisodicModule):
         wave = self.env.max_batch_size or 1
         return Allowance(steps / processes, length, self.env.horizon, self.tail * processes, wave)
 
-    def _best_of(self, reports: Sequence[Evaluation]) -> int:
+    def _best_of(self, reports: Sequence[Evaluation | Episodes]) -> int:
         scores = [self._return_risk.worth(report.returns.double()) for report in reports]
         # Rounding must not break a tie, which goes to the trained policy.
         return [math.isclose(score, max(scores), rel_tol=1e-12) for score in scores].index(True)
@@ -370,11 +377,11 @@ class PPO(Budgeted, EpisodicModule):
                 stacklevel=2,
             )
         tail = self.risk.tail_mass or 1
-        if tail * self.episodes_played < FEWEST_IN_TAIL:
+        if self.episodes_played < max(_FEWEST_IN_TAIL / tail, FEWEST_TO_CHOOSE):
             warnings.warn(
                 f"tail={tail:g} of the {self.episodes_played:,} episodes played is too few to "
-                "learn from, or to evaluate. Raise env_steps until it is well over a hundred, or "
-                "widen the tail.",
+                "learn from, or to check that the policy is no worse than it came. Raise env_steps "
+                "until it is well over a hundred, or widen the tail.",
                 ThinTailWarning,
                 stacklevel=2,
             )

@@ -72,7 +72,7 @@ class Utility(NamedTuple):
 
 
 def smoothed_utility(
-    influence: Influence, totals: Tensor, bandwidth: float, origin: float
+    influence: Influence, totals: Tensor, bandwidth: float, origin: float, of_mean: float = 0.0
 ) -> Utility:
     """The utility whose mean has the gradient of the risk of the total plus logistic noise.
 
@@ -83,6 +83,7 @@ def smoothed_utility(
         totals: A sample of totals, in float64 on the CPU.
         bandwidth: The scale of the noise, above 0.
         origin: The result is a function of the total less this, is 0 there, and is finest there.
+        of_mean: The share that goes to the mean's utility, at this one's average slope.
     """
     totals = totals.sort().values
     if len(totals) > _MOST_TOTALS:
@@ -101,4 +102,6 @@ def smoothed_utility(
     reach = np.arcsinh(2 * np.abs(points).max() / bandwidth)
     knots = bandwidth * torch.linspace(-reach, reach, _KNOTS, dtype=torch.float64).sinh()
     smooth = sharp((knots.unsqueeze(1) + noise).numpy()).mean(1) - sharp(noise.numpy()).mean()
-    return Utility.through(knots, torch.from_numpy(smooth))
+    utility = Utility.through(knots, torch.from_numpy(smooth))
+    slope = utility.slopes[torch.searchsorted(utility.knots, totals - origin)].mean()
+    return Utility.through(knots, torch.from_numpy(smooth).lerp(slope * knots, of_mean))

@@ -23,42 +23,58 @@ def no_baseline(critic, buffer):
     return torch.zeros(len(critic.network.clock))
 
 
-# The task, a patch and keywords.
+def nothing(*_):
+    return None
+
+
+def no_novelty(_, ended, __):
+    return torch.zeros(ended.numel())
+
+
+# A task, and the keywords of both of a row's runs.
+SETUPS = {name: (task, {}) for name, task in TUNING.items()} | {
+    "cliff, a million steps": (TUNING["cliff"]._replace(steps=1_000_000), {}),
+    "cliff, `lr=0.1`": (TUNING["cliff"], {"lr": 0.1}),
+    "acrobot, `follow_mean=False`": (TUNING["acrobot"], {"follow_mean": False}),
+}
+
+# The setup, and the patch or the keywords that remove the device.
 ROWS = {
-    "Following the mean first": ("slippery", None, {"follow_mean": False}),
-    "Smoothing the utility": ("betting", without("_trainer.bandwidth", lambda *_: 0.01), {}),
-    "The augmented state": ("execution", without("_update.Learner.show", lambda *_: None), {}),
-    "The mean remainder by step": (
-        "execution",
-        without("_critic.Critic._mean_to_go", no_baseline),
-        {},
+    "Following the mean first": ("portfolio", {"follow_mean": False}),
+    "The mean's share of a thin tail": (
+        "acrobot, `follow_mean=False`",
+        without("_trainer.thinness", lambda _: 0.0),
     ),
-    "Lambda by episode length": ("execution", None, {"gae_lambda": 0.95}),
-    "The rising discount": ("acrobot", None, {"discount": 1.0}),
-    "The entropy floor": ("betting", without("_exploration._STIFFNESS", 0.0), {}),
-    "The floor's high opening": ("portfolio", without("_exploration._OPENING_FLOOR", 0.0), {}),
-    "The final entropy penalty": ("cliff", without("_exploration._PENALTY", 0.0), {}),
+    "Smoothing the utility": ("betting", without("_trainer.bandwidth", lambda *_: 0.01)),
+    "The augmented state": ("execution", without("_update.Learner.show", nothing)),
+    "The mean remainder by step": ("execution", without("_critic.Critic._mean_to_go", no_baseline)),
+    "Lambda by episode length": ("execution", {"gae_lambda": 0.95}),
+    "Pop-Art": ("pendulum", without("_critic.Critic._keep_forecasts", nothing)),
+    "The rising discount": ("cart_pole", {"discount": 1.0}),
+    "Fixing the standardisation": ("cart_pole", without("_trainer._STANDARDISED_BY", 2.0)),
+    "The entropy floor": ("cliff, a million steps", without("_exploration._STIFFNESS", 0.0)),
+    "Its high opening": ("cliff, a million steps", without("_exploration._OPENING_FLOOR", 0.0)),
+    "The final entropy penalty": ("cliff", without("_exploration._PENALTY", 0.0)),
     "Novelty while returns are equal": (
         "acrobot",
-        without("_update.novelty_advantages", lambda _, ended, __: torch.zeros(ended.numel())),
-        {},
+        without("_update.novelty_advantages", no_novelty),
     ),
-    "Fixing the standardisation": ("acrobot", without("_trainer._STANDARDISED_BY", 2.0), {}),
-    "Backing off on the KL divergence": ("portfolio", None, {"target_kl": 1e9}),
+    "Backing off on the KL divergence": ("cliff, `lr=0.1`", {"target_kl": 1e9}),
 }
 
 
 def cvars(name, **options):
-    task = TUNING[name]
-    modules = (trained(task, seed, validation_episodes=0, **options) for seed in SEEDS)
+    task, shared = SETUPS[name]
+    modules = (trained(task, seed, validation_episodes=0, **shared, **options) for seed in SEEDS)
     return ", ".join(f"{score(module.env, module.policy, task)[1]:.4g}" for module in modules)
 
 
 if __name__ == "__main__":
     print("| Device | Task | CVaR with it | Without it |")
     whole = functools.cache(cvars)
-    for row, (name, change, options) in ROWS.items():
+    for row, (name, change) in ROWS.items():
         if any(word in row for word in sys.argv[1:] or [""]):
-            with change or contextlib.nullcontext():
-                ablated = cvars(name, **options)
+            keywords = isinstance(change, dict)
+            with contextlib.nullcontext() if keywords else change:
+                ablated = cvars(name, **(change if keywords else {}))
             print(f"| {row} | {name} | {whole(name)} | {ablated} |", flush=True)

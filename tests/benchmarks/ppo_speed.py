@@ -33,8 +33,10 @@ def ours(compile):
     """The seconds of training and of compiling, and the mean return."""
     torch.manual_seed(0)
     env, clock = CartPole(horizon=500), Clock()
-    options = {"env_steps": STEPS, "minibatches": 8, "validation_episodes": 0, "seed": 0}
-    module = PPO(env, env.make_policy(), MeanLoss(), compile=compile, **options)
+    options = {"env_steps": STEPS, "batch_steps": 8192, "minibatches": 8, "seed": 0}
+    module = PPO(
+        env, env.make_policy(), MeanLoss(), compile=compile, validation_episodes=0, **options
+    )
     fit(module, -1, max_epochs=-1, callbacks=[clock])
     # Graphs are built in the first two iterations.
     later = statistics.mean(b - a for a, b in zip(clock.times[2:], clock.times[3:], strict=False))

@@ -73,6 +73,7 @@ TUNING = {
     "slippery": Task(gymnasium("CliffWalkingSlippery-v1", horizon=200), 200_000, episodes=500),
     "acrobot": Task(gymnasium("Acrobot-v1"), 120_000, episodes=200),
     "cart_pole": Task(lambda: CartPole(horizon=500), 150_000, episodes=500),
+    "pendulum": Task(gymnasium("Pendulum-v1"), 100_000, episodes=200),
 }
 HELD_OUT = {
     "insurance": Task(lambda: Insurance(horizon=12), 150_000, episodes=20_000),

@@ -128,16 +128,20 @@ class Critic(nn.Module):
         else:  # No episode has ended yet, so forecasts stand in.
             forecasts = self._totals_so_far(buffer)[0][-1] + to_go[buffer.step[-1]]
             values, counted = forecasts.unsqueeze(1).expand(-1, 3), buffer.valid[-1]
-        unit = self.totals.scale[0].clone()
+        spread = self.totals.scale[0].clone()
         self.totals.update(values, counted, sync_dist=True)
-        # A new unit must not change what the network predicts: van Hasselt et al.'s Pop-Art.
-        ratio = torch.where(unit > 0, unit / self.totals.scale[0], 1).clamp(max=_STEEPEST_FALL)
-        for parameter in self.network.head[-1].parameters():
-            parameter.mul_(ratio)
+        self._keep_forecasts(spread)
 
         state = self.state_in(self.network)
         state.target.copy_(self.totals.location[2 if aimed else 0])
         state.break_even.copy_(state.target - to_go)
+
+    def _keep_forecasts(self, old_spread: Tensor) -> None:
+        """A new unit must not change what the network predicts: van Hasselt et al.'s Pop-Art."""
+        ratio = torch.where(old_spread > 0, old_spread / self.totals.scale[0], 1)
+        ratio = ratio.clamp(max=_STEEPEST_FALL)
+        for parameter in self.network.head[-1].parameters():
+            parameter.mul_(ratio)
 
     def show_in(self, network: Network) -> None:
         """Let a network see how the total so far stands against the target."""

@@ -38,6 +38,7 @@ def switched_at(returns_at, episodes=400):
 
 def test_the_mean_is_left_when_it_harms_the_tail_or_has_stopped_helping():
     assert switched_at(lambda t, z: 10 * t + (1 + 20 * t) * z) < 0.15
+    assert switched_at(lambda t, z: 400 * t + (1 + 500 * t) * z, episodes=100) < 0.2  # No stall.
     assert 0.3 < switched_at(lambda t, z: 20 * min(t, 0.3) + z) < 0.65
     assert switched_at(lambda t, z: 1000 + 1000 * (20 * t + z)) == 1
 

@@ -17,7 +17,7 @@ _FEWEST_IN_TAIL, _MOST_KEPT = 20, 8192
 # Bandwidths, as shares of the totals' spread.
 _FOR_THE_TEST, _WIDE = 0.15, 0.7
 _NARROWING = 0.75
-_THIN_TAIL = 8  # Episodes in a batch.
+THIN_TAIL = 8  # Episodes in a batch.
 
 
 def _spread(totals: Tensor, *, cost: bool = False) -> float:
@@ -35,7 +35,7 @@ def bandwidth(totals: Tensor, progress: float, in_the_tail: float, *, cost: bool
 
 def thinness(in_the_tail: float) -> float:
     """Near 1 if a batch's tail has too few episodes to steer by, and near 0 if it has many."""
-    return 1 / (1 + (in_the_tail / _THIN_TAIL) ** 2)
+    return 1 / (1 + (in_the_tail / THIN_TAIL) ** 2)
 
 
 def _trend(times: Tensor, values: Tensor) -> tuple[float, float]:

@@ -34,7 +34,7 @@ from torchrisk.training._ppo._snapshots import (
     Allowance,
     Snapshots,
 )
-from torchrisk.training._ppo._switch import Switch, bandwidth, thinness
+from torchrisk.training._ppo._switch import THIN_TAIL, Switch, bandwidth, thinness
 from torchrisk.training._ppo._update import Learner, Objective
 from torchrisk.training._ppo._utility import ReturnRisk, Utility
 from torchrisk.training._state import Logged, Part
@@ -240,8 +240,9 @@ class PPO(Budgeted, EpisodicModule):
         if switch.at is None or not len(returns):
             return Objective([Utility.linear()], [1.0])
         in_the_tail = risk.tail * self._episodes_in(tally)
-        width = bandwidth(returns, progress, in_the_tail)
+        # The mean steadies a thin tail, which therefore needs no wider smoothing as well.
         of_mean = (1 - progress) * thinness(in_the_tail)
+        width = bandwidth(returns, progress, in_the_tail + THIN_TAIL)
         self._learner.show(critic)
         return Objective([critic.utility(risk.influence, returns, width, of_mean)], [1.0])
 

@@ -74,9 +74,17 @@ def _resolution(policy: Policy) -> Tensor | float:
 def find_jumps(step: Step, name: Total, seed: int) -> tuple[bool, int]:
     """Whether a total changes in a way that its gradient misses, and the steps played to tell.
 
+    A trained policy's steep turns can pass for a jump by chance, so new episodes must confirm it.
+
     Raises:
         ValueError: If it changes with the actions and has no gradient at all.
     """
+    suspected, played = _search(step, name, seed)
+    confirmed, more = _search(step, name, derive_seed(seed, "again")) if suspected else (False, 0)
+    return confirmed, played + more
+
+
+def _search(step: Step, name: Total, seed: int) -> tuple[bool, int]:
     env = step.env
     episodes = min(_EPISODES, (env.max_batch_size or _EPISODES**2) // (_CELLS + 1))
     if episodes < _FEWEST_JUMPS:

@@ -37,7 +37,7 @@ def compare(name):
 
 
 def battery():
-    for seed in range(900, 910):
+    for seed in range(1000, 1010):
         torch.manual_seed(seed)
         env = Battery()
         options = {"tail": 0.1, "limit": 0.2, "env_steps": 400_000, "seed": seed}

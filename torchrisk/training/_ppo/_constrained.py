@@ -28,7 +28,7 @@ from torchrisk.training._ppo._utility import Utility
 # An iteration moves the policy as far as several plain gradient steps do.
 _PACE = 5.0
 _DUAL_LR = 0.2
-_MARGIN = 3.5  # Standard errors of the CVaR of a whole run's costs.
+_MARGIN = 5.0  # Standard errors of the CVaR of a whole run's costs.
 _EXACT_PENALTY = 3.0
 
 

@@ -10,9 +10,18 @@ from unittest.mock import patch
 
 import torch
 
-from tests.benchmarks.ppo_tasks import TUNING, score, trained
+from tests.benchmarks.ppo_tasks import TUNING, Task, gymnasium, score, trained
+from tests.control_problems import Execution
 
 SEEDS = (10, 11, 12)
+
+
+class PaidExecution(Execution):
+    """Every step also pays 1, which moves no optimum."""
+
+    def step(self, state, action, noise):
+        transition = super().step(state, action, noise)
+        return transition._replace(reward=transition.reward + 1)
 
 
 def without(target, replacement):
@@ -33,6 +42,8 @@ def no_novelty(_, ended, __):
 
 # A task, and the keywords of both of a row's runs.
 SETUPS = {name: (task, {}) for name, task in TUNING.items()} | {
+    "execution, paid 1 a step": (TUNING["execution"]._replace(make=PaidExecution), {}),
+    "`LunarLander-v3`": (Task(gymnasium("LunarLander-v3"), 200_000, 0.2, episodes=100), {}),
     "cliff, a million steps": (TUNING["cliff"]._replace(steps=1_000_000), {}),
     "cliff, `lr=0.1`": (TUNING["cliff"], {"lr": 0.1}),
     "acrobot, `follow_mean=False`": (TUNING["acrobot"], {"follow_mean": False}),
@@ -47,10 +58,13 @@ ROWS = {
     ),
     "Smoothing the utility": ("betting", without("_trainer.bandwidth", lambda *_: 0.01)),
     "The augmented state": ("execution", without("_update.Learner.show", nothing)),
-    "The mean remainder by step": ("execution", without("_critic.Critic._mean_to_go", no_baseline)),
+    "The mean remainder by step": (
+        "execution, paid 1 a step",
+        without("_critic.Critic._mean_to_go", no_baseline),
+    ),
     "Lambda by episode length": ("execution", {"gae_lambda": 0.95}),
     "Pop-Art": ("pendulum", without("_critic.Critic._keep_forecasts", nothing)),
-    "The rising discount": ("cart_pole", {"discount": 1.0}),
+    "The rising discount": ("`LunarLander-v3`", {"discount": 1.0}),
     "Fixing the standardisation": ("cart_pole", without("_trainer._STANDARDISED_BY", 2.0)),
     "The entropy floor": ("cliff, a million steps", without("_exploration._STIFFNESS", 0.0)),
     "Its high opening": ("cliff, a million steps", without("_exploration._OPENING_FLOOR", 0.0)),

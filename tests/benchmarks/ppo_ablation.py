@@ -67,7 +67,7 @@ ROWS = {
     "The rising discount": ("`LunarLander-v3`", {"discount": 1.0}),
     "Fixing the standardisation": ("cart_pole", without("_trainer._STANDARDISED_BY", 2.0)),
     "The entropy floor": ("cliff, a million steps", without("_exploration._STIFFNESS", 0.0)),
-    "Its high opening": ("cliff, a million steps", without("_exploration._OPENING_FLOOR", 0.0)),
+    "Its high opening": ("betting", without("_exploration._OPENING_FLOOR", 0.0)),
     "The final entropy penalty": ("cliff", without("_exploration._PENALTY", 0.0)),
     "Novelty while returns are equal": (
         "acrobot",

@@ -49,7 +49,9 @@ def warn_if_confidence_level(owner: object, tail: float | None) -> None:
     if tail is None or not 0.95 <= tail < 1:
         return
     caller, depth = sys._getframe(1), 2
-    while caller.f_back is not None and caller.f_locals.get("self") is owner:
+    while caller.f_back is not None and (
+        caller.f_locals.get("self") is owner or caller.f_code.co_name == "__new__"
+    ):
         caller, depth = caller.f_back, depth + 1
     if not caller.f_globals.get("__name__", "").startswith("torchrisk."):
         warnings.warn(

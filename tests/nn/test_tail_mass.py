@@ -9,8 +9,9 @@ import pytest
 import torchrisk
 import torchrisk.functional as RF
 from tests.nn.losses import LOSSES
+from tests.solved_problems import Newsvendor
 from torchrisk.envs import BettingGame
-from torchrisk.training import CVaRSGD
+from torchrisk.training import CVaRConstrained, CVaRPathwise, CVaRPPO, CVaRSGD
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -52,8 +53,19 @@ def test_a_confidence_level_warns_once_at_the_callers_line(make):
     assert [make(tail).tail_mass for tail in (0.949, 1)] == [0.949, 1]
 
 
-def test_schedules_and_trimmed_means_may_be_that_wide():
+@pytest.mark.parametrize(
+    "kind",
+    [CVaRSGD, CVaRPPO, CVaRPathwise]
+    + [partial(CVaRConstrained, limit=1, method=each) for each in ("sa", "ppo", "pathwise")],
+)
+def test_so_does_a_trainers(kind):
+    env = Newsvendor()
+    with pytest.warns(UserWarning, match="tail=0.05") as caught:
+        kind(env, env.make_policy(), tail=0.95)
+    assert [warning.filename for warning in caught] == [__file__]
 
+
+def test_schedules_and_trimmed_means_may_be_that_wide():
     env = BettingGame()
     assert CVaRSGD(env, env.make_policy(), tail=lambda n: 0.99**n).risk.tail_mass == 0.99
     assert torchrisk.TrimmedCVaRLoss(0.99, 0.05).tail_mass == 0.99

@@ -12,9 +12,10 @@ from tests.control_problems import Battery, Execution, LostSales
 from tests.problems import fit
 from tests.rollout.test_pathwise import Through
 from tests.solved_problems import Fund, Newsvendor, never
-from torchrisk import CVaRLoss, MeanLoss, RockafellarUryasevLoss
+from torchrisk import CVaRLoss, EntropicRiskLoss, MeanLoss, RockafellarUryasevLoss
 from torchrisk.envs import BettingGame, Env, Transition
-from torchrisk.policies import ActionModule, GaussianPolicy, NetworkPolicy
+from torchrisk.nn import ThinTailWarning
+from torchrisk.policies import ActionModule, GaussianPolicy, MLPPolicy, NetworkPolicy
 from torchrisk.rollout import rollout
 from torchrisk.rollout._step import Step
 from torchrisk.training import CVaRConstrained, CVaRPathwise, Pathwise
@@ -55,7 +56,7 @@ def test_one_policy_orders_the_newsvendors_optimum_at_each_tail(tmp_path):
         assert first_action(env, one).item() == pytest.approx(env.best_order(tail), rel=0.08)
         assert_close(first_action(env, one), first_action(env, policy.for_tail(tail)))
     assert_close(first_action(env, policy), first_action(env, policy.for_tail(0.2)))
-    inputs = torch.zeros(1, 1), torch.zeros(1), None, torch.zeros(1, dtype=torch.long)
+    inputs = torch.zeros(1, 1), torch.zeros(1), None, torch.zeros(1)
     exported = torch.export.export(ActionModule(one), inputs).module()
     assert_close(exported(*inputs)[0], first_action(env, one))
     with pytest.raises(ValueError, match="tail"):
@@ -222,8 +223,17 @@ def test_the_rounding_of_an_action_is_no_jump_and_hides_none(jump):
     assert find_jumps(step, "returns", 0)[0] == bool(jump)
 
 
-def test_tails_may_be_an_array():
-    assert make(CVaRPathwise, Track(), tail=np.geomspace(1, 0.1, 3)).policy.tails == (0.1, 1)
+@pytest.mark.parametrize("tails", [np.geomspace(1, 0.25, 3), torch.tensor([1, 0.5, 0.25])])
+def test_tails_may_be_an_array(tails):
+    assert make(CVaRPathwise, Track(), tail=tails).policy.tails == (0.25, 1)
+
+
+@pytest.mark.parametrize("unit", [1, 2**-70])
+def test_a_risk_that_rests_on_an_episode_or_two_warns(unit):
+    env = Track(unit).double()
+    train(Pathwise, env, 3, risk=EntropicRiskLoss(1 / unit), episodes=64)
+    with pytest.warns(ThinTailWarning, match=r"about 1\.\d episodes"):
+        train(Pathwise, env, 3, risk=EntropicRiskLoss(1000 / unit), episodes=64)
 
 
 def test_a_jump_gets_one_warning():
@@ -254,6 +264,12 @@ def test_what_cannot_be_trained_is_refused():
         train(CVaRPathwise, Through(torch.round), 1, tail=0.5)
     with pytest.raises(ValueError, match="real actions"):
         make(CVaRPathwise, BettingGame(), tail=0.5)
+    with pytest.raises(ValueError, match="policy must take real actions"):
+        CVaRPathwise(env, MLPPolicy(2, 3), tail=0.5)
+    with pytest.raises(ValueError, match="policy was made for observations"):
+        CVaRPathwise(env, Track().make_policy(), tail=0.5)
+    with pytest.raises(ValueError, match="risk must give one number"):
+        make(Pathwise, env, risk=CVaRLoss(torch.tensor([0.5, 0.1])))
     with pytest.raises(ValueError, match="no parameters"):
         make(Pathwise, env, risk=RockafellarUryasevLoss(0.5))
     with pytest.raises(TypeError, match="several tails"):

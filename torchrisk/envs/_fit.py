@@ -67,6 +67,11 @@ def check_choices(policy: Policy, output: Tensor, shape: Sequence[int], *, real:
         _check_logits(choices, output, shape)
 
 
+def takes_real_actions(env: Env, policy: Policy) -> bool:
+    output = first_output(policy, env._first_observation().to(device_of(policy)))
+    return checked(policy.action_distribution(output, None), 1).mode().is_floating_point()
+
+
 def check_num_actions(env: Env, policy: Policy, num_actions: int) -> None:
     """Too few logits would silently leave out actions, and too many invent them."""
     if _NUM_ACTIONS.get(policy) != num_actions:

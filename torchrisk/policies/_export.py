@@ -49,6 +49,6 @@ class ActionModule(nn.Module):
             )
         zeros = observation.new_zeros(observation.shape[0]).float()
         inputs = [zeros if total is None else total for total in (return_so_far, cost_so_far)]
-        inputs.append(zeros.long() if step is None else step)
+        inputs.append((zeros if step is None else step).long())
         output = self.policy(*policy_inputs(self.policy, observation, *inputs))
         return self.policy.action_distribution(output, mask).mode()

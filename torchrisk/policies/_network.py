@@ -85,6 +85,11 @@ class Network(nn.Module):
         return [self.encoder] if self.parts is None else list(self.encoder.children())
 
     def _cut(self, observation: Tensor) -> list[Tensor]:
+        if math.prod(observation.shape[1:]) != math.prod(self.shape):
+            raise ValueError(
+                f"policy was made for observations of shape {list(self.shape)}, got "
+                f"{list(observation.shape[1:])}; env.make_policy() gives one that fits"
+            )
         whole = observation.reshape(observation.shape[0], *self.shape).to(self.clock.dtype)
         if self.parts is None:
             return [whole]

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 import torchrisk.functional as RF
-from torchrisk._checks import check_choice
+from torchrisk._checks import check_choice, warn_if_confidence_level
 from torchrisk._projection import Bounds, Projection
 from torchrisk._schedules import PowerSchedule, Schedule, check_sizes, value_at
 from torchrisk.envs import Env
@@ -203,6 +203,7 @@ class CVaRConstrained(Constrained, GradientModule, ABC):
             dual_lr = PowerSchedule(0.06, -_DUAL_DECAY, offset=_DECAY_OFFSET)
         self._dual = Multiplier(limit, penalty, max_multiplier)
         self._constraint = CostLimit(env, self._dual, dual_lr, tail)
+        warn_if_confidence_level(self, self.tail)
         if isinstance(averaging, str):
             check_choice("averaging", averaging, ("auto",))
         self._average = Average(_AVERAGE_WEIGHTS if isinstance(averaging, str) else averaging)

@@ -7,10 +7,11 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 import torchrisk.functional as RF
-from torchrisk._checks import check_type
+from torchrisk._checks import check_type, warn_if_confidence_level
 from torchrisk._projection import Bounds, Projection
 from torchrisk._schedules import Schedule, value_at
 from torchrisk.envs import Env
+from torchrisk.functional._parameters import parameters_of
 from torchrisk.nn import GCVaRLoss, MeanLoss, RiskLoss
 from torchrisk.policies import Policy
 from torchrisk.rollout import Episodes
@@ -22,6 +23,11 @@ from torchrisk.training._stall import StallWatch
 
 def logged_tail(risk: RiskLoss, tail: float | None) -> float:
     check_type("risk", risk, RiskLoss, "; for example CVaRLoss(0.1, maximize=True)")
+    if any(isinstance(n, Tensor) and n.numel() > 1 for _, n in parameters_of(risk)):
+        raise ValueError(
+            f"risk must give one number for a batch, got {risk!r}; CVaRPathwise(tail=(1, 0.1)) "
+            "trains one policy for several tails"
+        )
     if callable(tail):
         raise TypeError(
             f"tail must be a number, since here it leaves the risk as it is, got {tail!r}; "
@@ -147,6 +153,7 @@ class CVaRSGD(PolicyGradient):
         risk = GCVaRLoss(value_at(tail, 1), maximize=True, unbiased=unbiased)
         super().__init__(env, policy, risk, episodes=episodes, seed=seed, **options)
         self._tail_schedule = tail if callable(tail) else None
+        warn_if_confidence_level(self, None if callable(tail) else self.tail)
 
     def _loss(self, local: Episodes, batch: Episodes) -> Tensor:
         if self._tail_schedule is not None:

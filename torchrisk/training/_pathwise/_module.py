@@ -11,11 +11,13 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchrisk._checks import check_number
+from torchrisk._device import at_least_float32
 from torchrisk._distributed import mean_over_processes, world_size
 from torchrisk._random import Noise, derive_seed
 from torchrisk._running import RunningMoments
 from torchrisk._schedules import Schedule, value_at
 from torchrisk.envs import Env
+from torchrisk.envs._fit import takes_real_actions
 from torchrisk.policies import NetworkPolicy, Policy
 from torchrisk.rollout import Episodes
 from torchrisk.rollout._compiled import Compile
@@ -41,10 +43,22 @@ _GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples fill an interval evenly.
 
 @dataclass(eq=False)
 class Findings(Part):
-    """What has been learnt of the simulator's gradient."""
+    """What has been learnt of the simulator's gradient.
+
+    Attributes:
+        effective: The mean effective sample size of the weights that the risk gives a batch.
+    """
 
     jumps: bool = False
     explodes: bool = False
+    effective: float = 0.0
+
+    def weigh(self, weights: Tensor, iteration: int) -> None:
+        """Take in this process's share of the loss's gradient in the returns."""
+        weights = at_least_float32(weights).abs()
+        shares = weights / (world_size() * mean_over_processes(weights.sum()))
+        effective = (1 / (world_size() * mean_over_processes(shares.square().sum()))).nan_to_num()
+        self.effective += (float(effective) - self.effective) / min(iteration, WINDOW)
 
 
 class PathwiseModule(Budgeted, EpisodicModule):
@@ -84,8 +98,11 @@ class PathwiseModule(Budgeted, EpisodicModule):
             seed=seed,
             compile=compile,
         )
-        if isinstance(self.policy, NetworkPolicy) and self.policy._bounds is None:
-            raise no_gradient(env)
+        if not takes_real_actions(env, self.policy):
+            raise ValueError(
+                "policy must take real actions for a pathwise gradient, got discrete ones. If "
+                "those of env are real, use env.make_policy(); otherwise train with PPO."
+            )
         if lr is not None:
             check_number("lr", value_at(lr, 1), at_least=0)
         self.automatic_optimization = False
@@ -187,6 +204,7 @@ class PathwiseModule(Budgeted, EpisodicModule):
             raise no_gradient(self.env)
         weights = torch.autograd.grad(loss, totals, retain_graph=True, materialize_grads=True)
         watch.expect(totals, weights)
+        self._findings.weigh(weights[0], self.iteration)
         parts = torch.autograd.grad(loss, parameters, materialize_grads=True)
         return mean_over_processes(torch.cat([part.flatten() for part in parts]))
 

@@ -1,5 +1,6 @@
 """Pathwise training for a risk of the return, and for its mean under a limit."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,10 +10,10 @@ import torch
 from torch import Tensor
 
 import torchrisk.functional as RF
-from torchrisk._checks import check_tail, check_type
+from torchrisk._checks import check_tail, check_type, warn_if_confidence_level
 from torchrisk._schedules import Schedule
 from torchrisk.envs import Env
-from torchrisk.nn import CVaRLoss, RiskLoss
+from torchrisk.nn import CVaRLoss, RiskLoss, ThinTailWarning
 from torchrisk.nn._multiplier import Multiplier
 from torchrisk.policies import NetworkPolicy, Policy
 from torchrisk.rollout import Episodes
@@ -27,6 +28,7 @@ from torchrisk.training._state import Logged
 # An iteration moves the policy as far as several likelihood-ratio steps do.
 _DUAL_LR, _PACE = 0.1, 5.0
 _BATCHES_THAT_SETTLE = 25
+_FEWEST_WEIGHED = 10
 
 
 class Pathwise(PathwiseModule):
@@ -73,7 +75,8 @@ class Pathwise(PathwiseModule):
         tail = logged_tail(risk, tail)
         if list(risk.parameters()):
             raise ValueError(
-                f"risk must have no parameters, got {risk!r}; CVaRLoss needs no threshold"
+                f"risk must have no parameters, got {risk!r}. Give its numbers as constants, and "
+                "use CVaRLoss for a CVaR."
             )
         super().__init__(
             env,
@@ -93,6 +96,21 @@ class Pathwise(PathwiseModule):
     def _loss(self, local: Episodes, batch: Episodes) -> tuple[Tensor, Logged]:
         returns = (local if self.risk.sync_dist else batch).returns
         return self.risk(returns if self.risk.maximize else -returns), self._statistics(batch)
+
+    def on_train_end(self) -> None:
+        super().on_train_end()
+        # A batch's entropic risk misses the rare returns that make up the true one. A few episodes
+        # are no such sign if they are the tail that was asked for.
+        asked = (self.risk.tail_mass or 1) * self.episodes_played / max(self.iteration, 1)
+        effective = self._findings.effective
+        if self.trainer.is_global_zero and 0 < effective < min(_FEWEST_WEIGHED, asked / 2):
+            warnings.warn(
+                f"The risk put its weight on about {effective:.1f} episodes of each batch, so the "
+                "policy may be less cautious than was asked. Raise episodes, or use a wider tail "
+                "or a lower aversion.",
+                ThinTailWarning,
+                stacklevel=2,
+            )
 
 
 class CVaRPathwise(Pathwise):
@@ -114,12 +132,12 @@ class CVaRPathwise(Pathwise):
         env: Env,
         policy: Policy,
         *,
-        tail: float | Sequence[float] | np.ndarray,
+        tail: float | Sequence[float] | np.ndarray | Tensor,
         env_steps: int | None = None,
         seed: int | None = None,
         **options: Any,
     ) -> None:
-        tail = tail.tolist() if isinstance(tail, np.ndarray) else tail
+        tail = tail.tolist() if isinstance(tail, np.ndarray | Tensor) else tail
         given = tail if isinstance(tail, Sequence) and not isinstance(tail, str) else [tail]
         tails = sorted({check_tail(each) for each in given})
         if not tails:
@@ -130,6 +148,7 @@ class CVaRPathwise(Pathwise):
             self._tails = tails
         risk = CVaRLoss(tails[0], maximize=True)
         super().__init__(env, policy, risk, env_steps=env_steps, seed=seed, **options)
+        warn_if_confidence_level(self, self.tail)
 
     def _loss(self, local: Episodes, batch: Episodes) -> tuple[Tensor, Logged]:
         if not self._tails:
@@ -182,6 +201,7 @@ class CVaRConstrainedPathwise(Constrained, PathwiseModule):
         self._dual = Multiplier(limit, penalty, max_multiplier, pace=_PACE)
         dual_lr = _DUAL_LR if dual_lr is None else dual_lr
         self._constraint = CostLimit(env, self._dual, dual_lr, self.tail)
+        warn_if_confidence_level(self, self.tail)
 
     def _loss(self, local: Episodes, batch: Episodes) -> tuple[Tensor, Logged]:
         costs, mean = costs_of(batch), batch.returns.mean()

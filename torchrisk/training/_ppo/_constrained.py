@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 import torchrisk.functional as RF
+from torchrisk._checks import warn_if_confidence_level
 from torchrisk._schedules import Schedule
 from torchrisk.envs import Env
 from torchrisk.nn import MeanLoss
@@ -76,6 +77,7 @@ class CVaRConstrainedPPO(Constrained, PPO):
         dual_lr = _DUAL_LR if dual_lr is None else dual_lr
         self._constraint = CostLimit(env, self._dual, dual_lr, tail)
         self._add_critic(cost=True)
+        warn_if_confidence_level(self, self.tail)
 
     def _add_parts(self, env_steps: int | None) -> None:
         super()._add_parts(env_steps)

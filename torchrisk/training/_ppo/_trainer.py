@@ -11,6 +11,7 @@ from torch import nn
 from torch.optim import Optimizer
 from torch.utils._foreach_utils import _get_fused_kernels_supported_devices
 
+from torchrisk._checks import warn_if_confidence_level
 from torchrisk._distributed import mean_over_processes, world_size
 from torchrisk._random import Noise, derive_seed, make_generator, seeded_globally
 from torchrisk._schedules import Schedule, value_at
@@ -434,3 +435,4 @@ class CVaRPPO(PPO):
     ) -> None:
         risk = CVaRLoss(tail, maximize=True)
         super().__init__(env, policy, risk, env_steps=env_steps, seed=seed, **options)
+        warn_if_confidence_level(self, self.tail)

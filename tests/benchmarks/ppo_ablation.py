@@ -10,8 +10,16 @@ from unittest.mock import patch
 
 import torch
 
-from tests.benchmarks.ppo_tasks import TUNING, Task, gymnasium, score, trained
+from tests.benchmarks.ppo_tasks import (
+    TUNING,
+    Task,
+    battery_under_a_limit,
+    gymnasium,
+    score,
+    trained,
+)
 from tests.control_problems import Execution
+from torchrisk.policies._network import Network
 
 SEEDS = (10, 11, 12)
 
@@ -40,12 +48,18 @@ def no_novelty(_, ended, __):
     return torch.zeros(ended.numel())
 
 
+def no_ramps(network, add_ramps=Network._add_ramps):
+    add_ramps(network)
+    network.ramps.zero_()
+
+
 # A task, and the keywords of both of a row's runs.
 SETUPS = {name: (task, {}) for name, task in TUNING.items()} | {
     "execution, paid 1 a step": (TUNING["execution"]._replace(make=PaidExecution), {}),
     "`LunarLander-v3`": (Task(gymnasium("LunarLander-v3"), 200_000, 0.2, episodes=100), {}),
     "cliff, a million steps": (TUNING["cliff"]._replace(steps=1_000_000), {}),
     "cliff, `lr=0.1`": (TUNING["cliff"], {"lr": 0.1}),
+    "cliff, `lr=0.1`, checked": (TUNING["cliff"], {"lr": 0.1, "validation_episodes": 100}),
     "acrobot, `follow_mean=False`": (TUNING["acrobot"], {"follow_mean": False}),
 }
 
@@ -58,6 +72,7 @@ ROWS = {
     ),
     "Smoothing the utility": ("betting", without("_trainer.bandwidth", lambda *_: 0.01)),
     "The augmented state": ("execution", without("_update.Learner.show", nothing)),
+    "Its steep ramps": ("betting", patch.object(Network, "_add_ramps", no_ramps)),
     "The mean remainder by step": (
         "execution, paid 1 a step",
         without("_critic.Critic._mean_to_go", no_baseline),
@@ -74,12 +89,19 @@ ROWS = {
         without("_update.novelty_advantages", no_novelty),
     ),
     "Backing off on the KL divergence": ("cliff, `lr=0.1`", {"target_kl": 1e9}),
+    "The best of the snapshots": ("cliff, `lr=0.1`, checked", {"validation_episodes": 0}),
+    "Averaging the last iterates": ("battery", without("_constrained.Average.update", nothing)),
+    "The margin under a limit": ("battery", without("_constrained._MARGIN", 0.0)),
 }
 
 
 def cvars(name, **options):
+    if name == "battery":  # Of the cost, whose limit is 0.2.
+        runs = (battery_under_a_limit(seed, validation_episodes=0) for seed in SEEDS)
+        return ", ".join(f"{cost:.3f}" for cost, _, _ in runs)
     task, shared = SETUPS[name]
-    modules = (trained(task, seed, validation_episodes=0, **shared, **options) for seed in SEEDS)
+    options = {"validation_episodes": 0, **shared, **options}
+    modules = (trained(task, seed, **options) for seed in SEEDS)
     return ", ".join(f"{score(module.env, module.policy, task)[1]:.4g}" for module in modules)
 
 

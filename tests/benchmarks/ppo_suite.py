@@ -7,15 +7,9 @@ limit, and checks each verdict on 50,000 episodes.
 import sys
 from statistics import median
 
-import torch
 from scipy import stats
 
-import torchrisk.functional as RF
-from tests.benchmarks.ppo_tasks import HELD_OUT, TUNING, score, trained
-from tests.control_problems import Battery
-from tests.problems import fit
-from torchrisk.rollout import rollout
-from torchrisk.training import CVaRConstrained
+from tests.benchmarks.ppo_tasks import HELD_OUT, TUNING, battery_under_a_limit, score, trained
 
 TASKS = TUNING | HELD_OUT
 SEEDS = range(800, 810)
@@ -38,15 +32,8 @@ def compare(name):
 
 def battery():
     for seed in range(1000, 1010):
-        torch.manual_seed(seed)
-        env = Battery()
-        options = {"tail": 0.1, "limit": 0.2, "env_steps": 400_000, "seed": seed}
-        module = CVaRConstrained(env, env.make_policy(), method="ppo", **options)
-        fit(module, -1, max_epochs=-1)
-        with torch.no_grad():
-            check = rollout(env, module.policy, 50_000, seed=12345)
-        found = f"cost's CVaR {RF.cvar(check.costs, 0.1):.3f}, mean {check.returns.mean():.1f}"
-        print(f"battery {seed}: {found}, {module.verdict}", flush=True)
+        cost, mean, verdict = battery_under_a_limit(seed)
+        print(f"battery {seed}: cost's CVaR {cost:.3f}, mean {mean:.1f}, {verdict}", flush=True)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 
 import torchrisk.functional as RF
-from tests.control_problems import Execution, LostSales
+from tests.control_problems import Battery, Execution, LostSales
 from tests.problems import fit, rare_losses
 from tests.rollout.cart_pole import CartPole
 from tests.solved_problems import Newsvendor
@@ -16,7 +16,7 @@ from tests.training.decisions import cliff_walk, exact_cvar
 from torchrisk import MeanLoss
 from torchrisk.envs import BettingGame, Env, GymnasiumEnv, TabularMDP, Transition
 from torchrisk.rollout import rollout
-from torchrisk.training import PPO, CVaRPPO
+from torchrisk.training import PPO, CVaRConstrained, CVaRPPO
 
 
 class Task(NamedTuple):
@@ -105,3 +105,17 @@ def trained(task, seed, *, for_mean=False, **options):
     module = trainer(env, env.make_policy(), **options)
     fit(module, -1, max_epochs=-1)
     return module
+
+
+def battery_under_a_limit(seed, **options):
+    """The cost's CVaR and the mean return on 50,000 episodes, and the trainer's verdict."""
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    torch.set_num_threads(1)
+    torch.manual_seed(seed)
+    env = Battery()
+    options = {"tail": 0.1, "limit": 0.2, "env_steps": 400_000, "seed": seed, **options}
+    module = CVaRConstrained(env, env.make_policy(), method="ppo", **options)
+    fit(module, -1, max_epochs=-1)
+    with torch.no_grad():
+        check = rollout(env, module.policy, 50_000, seed=12345)
+    return float(RF.cvar(check.costs, 0.1)), float(check.returns.mean()), module.verdict

@@ -4,10 +4,20 @@ import pytest
 import torch
 from torch._subclasses import FakeTensorMode
 
-from tests.problems import shortcut
-from torchrisk.envs import BettingGame, HazardGrid, Noise, Tetris, TrafficGrid, check_env
-from torchrisk.policies import LinearSoftmaxPolicy, MLPPolicy, TabularPolicy
+from tests.problems import fit, shortcut
+from torchrisk.envs import (
+    BettingGame,
+    Env,
+    HazardGrid,
+    Noise,
+    Tetris,
+    TrafficGrid,
+    Transition,
+    check_env,
+)
+from torchrisk.policies import GaussianPolicy, LinearSoftmaxPolicy, MLPPolicy, TabularPolicy
 from torchrisk.rollout import rollout
+from torchrisk.training import CVaRPPO
 
 PAIRS = {
     "tabular": lambda: (shortcut(), TabularPolicy(3, 2, return_bins=[-1.5])),
@@ -51,6 +61,7 @@ def test_steps_stay_on_the_device_and_read_nothing_back(make, fake):
         (lambda step, state: step._replace(terminated=step.reward), "terminated must be boolean"),
         (lambda step, state: step._replace(state=state.add_(1)), "must not modify"),
         (lambda step, state: step._replace(reward=torch.rand(len(state))), "from `noise`"),
+        (lambda step, state: step._replace(terminated=False), "terminated must be a tensor"),
         (lambda step, state: tuple(step), "must return a Transition"),
     ],
 )
@@ -61,6 +72,36 @@ def test_the_checker_names_the_fault(fault, message):
 
     with pytest.raises(ValueError, match=message):
         check_env(Faulty(), MLPPolicy(7, 9))
+
+
+class Coin(Env):
+    num_actions = 2
+
+    def reset(self, noise):
+        return noise.uniform(1)
+
+    def step(self, state, action, noise):
+        return Transition(state, state[:, 0] * action, state[:, 0] > 1)
+
+
+@pytest.mark.parametrize(
+    ("policy", "message"),
+    [(MLPPolicy(1, 5), r"logits of shape \[2\]"), (GaussianPolicy(1, 1), "discrete actions")],
+)
+def test_the_checker_holds_a_policy_to_the_declared_actions(policy, message):
+    check_env(Coin(horizon=2), MLPPolicy(1, 2))
+    with pytest.raises(ValueError, match=message):
+        check_env(Coin(horizon=2), policy)
+
+
+def test_a_first_iteration_that_fails_names_the_breach():
+    class Faulty(Coin):
+        def step(self, state, action, noise):
+            return Transition(state, state, state[:, 0] > 1)
+
+    env = Faulty(horizon=2)
+    with pytest.raises(RuntimeError, match="reward must have shape"):
+        fit(CVaRPPO(env, env.make_policy(), tail=0.5, validation_episodes=0), 1)
 
 
 def test_repeated_blocks_share_their_noise():

@@ -146,6 +146,14 @@ def test_an_exported_policy_takes_the_greedy_action_at_any_batch_size(kind, cloc
     assert_close(program.module()(*given[:count]), greedy)
 
 
+def test_a_lone_size_and_a_text_file_are_refused(tmp_path):
+    with pytest.raises(TypeError, match="hidden must be a sequence"):
+        BettingGame().make_policy(hidden=64)
+    (tmp_path / "notes.txt").write_text("a policy")
+    with pytest.raises(ValueError, match="path must be"):
+        NetworkPolicy.load(tmp_path / "notes.txt")
+
+
 def test_an_action_module_asks_for_what_its_policy_reads():
     policy, (seen, earned, _, step) = trained(), inputs()
     policy.network.cost_state.gain.zero_()

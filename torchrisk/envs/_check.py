@@ -1,12 +1,15 @@
 """Checks that an environment keeps the interface's promises."""
 
+import contextlib
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torchrisk._checks import check_probabilities, check_type
 from torchrisk._random import Noise
 from torchrisk.envs._base import Env, TiltableEnv, Transition
-from torchrisk.envs._fit import HIDDEN_STATE, check_devices, remembers
+from torchrisk.envs._fit import HIDDEN_STATE, check_choices, check_devices, first_output, remembers
 from torchrisk.envs._fused import check_fused
 from torchrisk.policies import Policy
 from torchrisk.policies._base import policy_inputs
@@ -29,6 +32,7 @@ def _check_transition(step: Transition, state: Tensor, live: Tensor) -> None:
         field = getattr(step, name)
         if field is None:
             continue
+        _require(isinstance(field, Tensor), f"{name} must be a tensor, got {field!r}")
         _require(
             field.shape == live.shape,
             f"{name} must have shape {list(live.shape)}, got {list(field.shape)}",
@@ -39,6 +43,16 @@ def _check_transition(step: Transition, state: Tensor, live: Tensor) -> None:
             _require(field[live].isfinite().all(), f"{name} must be finite")
         else:
             _require(field.dtype == torch.bool, f"{name} must be boolean, got {field.dtype}")
+
+
+def _check_declared_actions(env: Env, policy: Policy) -> None:
+    count, bounds = (getattr(env, name, None) for name in ("num_actions", "action_bounds"))
+    if type(env).check_policy is Env.check_policy and (
+        isinstance(count, int) or bounds is not None
+    ):
+        shape: Any = [count] if bounds is None else torch.as_tensor(bounds[0]).shape
+        output = first_output(policy, env._first_observation())
+        check_choices(policy, output, shape, real=bounds is not None)
 
 
 def _trace(env: Env, policy: Policy, episodes: int, steps: int) -> list[Tensor]:
@@ -94,13 +108,15 @@ def check_env(env: Env, policy: Policy, *, episodes: int = 8, steps: int = 50) -
 
     It checks shapes, dtypes, devices, masks and successor probabilities; that inputs are left
     alone; that finished episodes can be stepped; and that all randomness comes from the noise.
-    It refuses a policy that keeps a hidden state. Whole episodes of a `fused_rollout` of your own
-    are replayed through the policy.
+    It refuses a policy that keeps a hidden state, or whose actions are not those of `num_actions`
+    or `action_bounds`. Whole episodes of a `fused_rollout` of your own are replayed through the
+    policy.
     """
     check_type("env", env, Env)
     check_type("policy", policy, Policy)
     env.check_policy(policy)
     check_devices(env, policy)
+    _check_declared_actions(env, policy)
     episodes = min(episodes, env.max_batch_size or episodes)
     global_state = torch.get_rng_state()
     first, second = (_trace(env, policy, episodes, steps) for _ in range(2))
@@ -111,3 +127,14 @@ def check_env(env: Env, policy: Policy, *, episodes: int = 8, steps: int = 50) -
         "the state tensor",
     )
     check_fused(env, policy, episodes)
+
+
+@torch.no_grad()
+def note_breach(error: Exception, env: Env, policy: Policy) -> None:
+    """Torch's own errors name no argument, so add the breach of the interface, if there is one."""
+    with contextlib.suppress(Exception):
+        try:
+            _check_declared_actions(env, policy)
+            _trace(env, policy, min(2, env.max_batch_size or 2), 1)
+        except ValueError as breach:
+            error.add_note(f"The likely cause: {breach}")

@@ -4,7 +4,7 @@ import copy
 import math
 import os
 import pickle
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +29,8 @@ _OWN_SHARE = 0.3  # Of an ordered action's own logit, so that the peak learns fi
 
 
 def _counts(name: str, values: Sequence[int]) -> list[int]:
+    if not isinstance(values, Iterable):
+        raise TypeError(f"{name} must be a sequence of integers, got {values!r}")
     return [check_count(name, value) for value in values]
 
 
@@ -284,7 +286,7 @@ class NetworkPolicy(Policy):
         """
         try:
             saved = torch.load(path, map_location="cpu", weights_only=True)
-        except (pickle.UnpicklingError, RuntimeError, EOFError):
+        except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError):
             saved = None
         if isinstance(saved, dict) and "state_dict" in saved:
             saved = _from_checkpoint(saved, env)

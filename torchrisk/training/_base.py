@@ -23,6 +23,7 @@ from torchrisk._projection import all_finite
 from torchrisk._random import derive_seed, resolve_seed
 from torchrisk._schedules import Schedule, check_sizes, value_at
 from torchrisk.envs import Env
+from torchrisk.envs._check import note_breach
 from torchrisk.policies import NetworkPolicy, Policy
 from torchrisk.rollout import Episodes, Evaluation, rollout
 from torchrisk.rollout._compiled import Compile, check_compile
@@ -37,6 +38,7 @@ _SHOWN = {"train/mean", "train/cvar"}
 _TEST_EPISODES = 1000
 _EVALUATED_IN_THE_TAIL, _EVALUATED_SHARE = 100, 0.2
 _VALIDATIONS_IN_A_BUDGET = 5
+_OF_TORCH = (RuntimeError, TypeError, AttributeError, IndexError)
 
 
 def gather_episodes(batch: Episodes) -> Episodes:
@@ -246,8 +248,10 @@ class EpisodicModule(LightningModule):
             yield
             if not before.parameters.stayed_finite():
                 raise self._not_finite("The update of the parameters")
-        except BaseException:
+        except BaseException as error:
             before.restore()
+            if not self.iteration and isinstance(error, _OF_TORCH):
+                note_breach(error, self.env, self.policy)
             raise
 
     def _after_step(self) -> None:

@@ -90,7 +90,6 @@ ROWS = {
     ),
     "Backing off on the KL divergence": ("cliff, `lr=0.1`", {"target_kl": 1e9}),
     "The best of the snapshots": ("cliff, `lr=0.1`, checked", {"validation_episodes": 0}),
-    "Averaging the last iterates": ("battery", without("_constrained.Average.update", nothing)),
     "The margin under a limit": ("battery", without("_constrained._MARGIN", 0.0)),
 }
 

@@ -62,24 +62,6 @@ def test_resuming_is_exact(tmp_path):
     assert logged["train/multiplier"] == whole.multiplier > 0
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::torchrisk.ThinTailWarning")
-def test_it_ends_as_the_average_of_its_last_iterates_and_resumes_from_the_last(tmp_path):
-    class Note(Callback):
-        def on_train_batch_start(self, trainer, module, *args):
-            iterates.append(module.policy.logits.detach().clone())
-
-    def short():
-        return make(policy=TabularPolicy(3, 2), env_steps=2000, batch_steps=200, epochs=1)
-
-    iterates, whole, resumed = [], short(), short()
-    fit(whole, -1, max_epochs=-1, callbacks=[Note()])
-    assert_close(whole.policy.logits, sum(iterates[7:]) / 3)
-    fit(short(), 9).save_checkpoint(tmp_path / "part.ckpt")
-    fit(resumed, -1, max_epochs=-1, ckpt_path=tmp_path / "part.ckpt")
-    assert_close(resumed.policy.logits, whole.policy.logits, rtol=0, atol=0)
-
-
 def test_the_method_makes_a_constrained_trainer():
     module = pickle.loads(pickle.dumps(make(averaging="auto", entropy=0.0)))
     assert type(module) is CVaRConstrainedPPO

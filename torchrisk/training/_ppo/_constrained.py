@@ -17,10 +17,9 @@ from torchrisk.nn._multiplier import Multiplier
 from torchrisk.policies import Policy
 from torchrisk.rollout import Episodes, Evaluation
 from torchrisk.rollout._segments import RolloutBuffer
-from torchrisk.training._averaging import Average
 from torchrisk.training._cost_limit import Constrained, CostLimit, cvar_error
 from torchrisk.training._ppo._episodes import Tally, as_episodes
-from torchrisk.training._ppo._exploration import SETTLES_AT, Exploration
+from torchrisk.training._ppo._exploration import Exploration
 from torchrisk.training._ppo._switch import bandwidth, thinness
 from torchrisk.training._ppo._trainer import PPO
 from torchrisk.training._ppo._update import Objective
@@ -39,8 +38,8 @@ class CVaRConstrainedPPO(Constrained, PPO):
     One critic learns the return, and another the cost's excess over its VaR. Both, and the policy
     of `env.make_policy()`, see the cost so far. The policy follows the first's advantages less the
     multiplier times the second's. It aims under the limit by what the run cannot resolve, and ends
-    as the average of its last iterates, or as a snapshot that does better under the limit.
-    `verdict` is about that policy, on fresh episodes.
+    as the snapshot that does best under the limit. `verdict` is about that policy, on fresh
+    episodes.
 
     Args:
         env: An environment with costs. An episode that is cut off has the cost that it had by then.
@@ -79,26 +78,7 @@ class CVaRConstrainedPPO(Constrained, PPO):
         self._add_critic(cost=True)
         warn_if_confidence_level(self, self.tail)
 
-    def _add_parts(self, env_steps: int | None) -> None:
-        super()._add_parts(env_steps)
-        self._average = Average(1.0)
-
-    def _begin_schedules(self) -> None:
-        super()._begin_schedules()
-        self._average.load_state_dict({})
-
-    def _resume_training(self) -> None:
-        super()._resume_training()
-        self._average.hold(self.policy, average=False)
-
-    def _finish(self) -> None:
-        """The iterates circle the limit as the multiplier does, and their average is on it."""
-        self._average.hold(self.policy, average=True)
-        super()._finish()
-
     def _objective(self, buffer: RolloutBuffer, tally: Tally, progress: float) -> Objective:
-        if progress >= SETTLES_AT:
-            self._average.update(self.policy, self.iteration)
         (of_return,) = super()._objective(buffer, tally, progress).utilities
         critic, constraint = self.critics[1], self._constraint
         costs: Any = self._recent.latest().costs
@@ -148,9 +128,6 @@ class CVaRConstrainedPPO(Constrained, PPO):
             penalty = price * max(excess + doubt, 0)
             ranks.append((max(excess - doubt, 0), penalty - float(report.returns.mean())))
         return ranks.index(min(ranks))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_average": Average(1.0), **state})
 
     def _upgrade(self) -> None:
         super()._upgrade()

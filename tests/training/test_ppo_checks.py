@@ -15,7 +15,7 @@ from torchrisk import CVaRLoss, MeanLoss
 from torchrisk.envs import Env, Transition
 from torchrisk.policies import NetworkPolicy, TabularPolicy
 from torchrisk.rollout._evaluate_report import summarise
-from torchrisk.training import PPO, CVaRConstrained, CVaRPPO
+from torchrisk.training import PPO, CVaRConstrained, CVaRPPO, StalledTailWarning
 from torchrisk.training._ppo._episodes import Tally
 from torchrisk.training._ppo._switch import Switch
 from torchrisk.training._ppo._utility import ReturnRisk
@@ -111,6 +111,31 @@ def test_a_late_collapse_is_undone():
     module = CVaRPPO(gamble(), TabularPolicy(3, 2), tail=0.2, seed=0, **options)
     train(module, callbacks=[Steer()])
     assert module.policy.logits[0].tolist() == [8, 0]
+
+
+def test_the_last_stretch_may_be_the_best():
+    class Steer(Callback):
+        """The policy is careful from just before the last tenth, until its final update."""
+
+        def on_train_batch_start(self, trainer, module, *args):
+            careful = module.steps_played / 3000 > 0.87
+            module.policy.logits.detach()[0] = torch.tensor([8.0, 0] if careful else [0, 8.0])
+
+        def on_before_optimizer_step(self, trainer, module, *args):
+            module.policy.logits.detach()[0] = torch.tensor([0, 8.0])
+
+    options = {"env_steps": 3000, "batch_steps": 150, "epochs": 1, "minibatches": 1, "lr": 0.0}
+    module = CVaRPPO(gamble(), TabularPolicy(3, 2), tail=0.2, seed=0, **options)
+    train(module, callbacks=[Steer()])
+    assert module.policy.logits[0].tolist() == [8, 0]
+
+
+def test_a_tail_that_is_flat_at_the_worst_return_warns():
+    policy = TabularPolicy(3, 2)
+    policy.logits.detach()[0, 1] = 30.0
+    module = CVaRPPO(gamble(), policy, tail=0.02, env_steps=6000, epochs=1, seed=0)
+    with pytest.warns(StalledTailWarning, match="worst return seen, -7"):
+        train(module)
 
 
 @slow

@@ -1,5 +1,6 @@
 """The episodes in play, and the totals of those that have ended."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -92,10 +93,12 @@ class RecentEpisodes(Part):
     Attributes:
         rows: As in `Tally.ended`.
         varied: Whether any two episodes have ever differed in their return or cost.
+        worst: The lowest return of any episode.
     """
 
     rows: Tensor | None = None
     varied: bool = False
+    worst: float = math.inf
 
     def add(self, tally: Tally, tail: float) -> None:
         ended = tally.ended
@@ -103,6 +106,8 @@ class RecentEpisodes(Part):
         kept = min(max(len(ended), round(_IN_THE_TAIL / tail), _FOR_THE_LENGTH), _MOST_REMEMBERED)
         self.rows = rows[-kept:].clone()
         self.varied |= tally.varied or bool((rows[:, :2] != rows[:1, :2]).any())
+        if len(ended):
+            self.worst = min(self.worst, float(ended[:, 0].min()))
 
     def latest(self, count: int = _MOST_REMEMBERED) -> Episodes:
         rows = torch.zeros(0, 4, dtype=torch.float64) if self.rows is None else self.rows

@@ -83,7 +83,7 @@ def _race(
         played += count
         spent = sum(report.env_steps for own in rounds for report in own) / world_size()
         fitting = 0.8 * played * (steps / spent - 1)
-        count = int(min(fitting, 3 * played, most - played) / wave) * wave
+        count = int(min(fitting, played, most - played) / wave) * wave
     return [_joined(own) for own in rounds]
 
 

@@ -38,12 +38,14 @@ from torchrisk.training._ppo._snapshots import (
 from torchrisk.training._ppo._switch import THIN_TAIL, Switch, bandwidth, thinness
 from torchrisk.training._ppo._update import Learner, Objective
 from torchrisk.training._ppo._utility import ReturnRisk, Utility
+from torchrisk.training._stall import StalledTailWarning
 from torchrisk.training._state import Logged, Part
 
 _CRITIC_LR = 5e-3
 _LR_FACTOR = 2  # Of a plain policy gradient's step size, since clipping makes it safer.
 _STANDARDISED_BY = 0.5
 _FEWEST_IN_TAIL = 10
+_FLAT = 1e-4  # Room for rounding.
 
 
 @dataclass(eq=False)
@@ -187,10 +189,9 @@ class PPO(Budgeted, EpisodicModule):
         with self._manual_iteration():
             if progress == 0:
                 self._begin_schedules()
-            self._resume_training()
+            self._snapshots.resume(self.policy)
             if self._validation_episodes:
-                recent, ended = self._recent, self.episodes_played
-                self._snapshots.follow(self.policy, progress, recent, ended, self._best_of)
+                self._take_snapshot()
             noise = Noise(shape.slots, seed=self._seed("segment"), device=self.device)
             buffer, self._in_play.slots = self._collector.collect(
                 self._player(), self._in_play.slots, shape.length, noise, self._learner.totals_read
@@ -214,10 +215,6 @@ class PPO(Budgeted, EpisodicModule):
         follows_mean = self._settings.follow_mean and self._switch.at is None
         on_risk = self._learner.shows_return or not follows_mean
         self._switch.at = 0.0 if on_risk else None
-
-    def _resume_training(self) -> None:
-        """Undo `_finish`, if it came too early."""
-        self._snapshots.resume(self.policy)
 
     def _tally(self, buffer: RolloutBuffer) -> Tally:
         tally = Tally.of(buffer)
@@ -314,8 +311,13 @@ class PPO(Budgeted, EpisodicModule):
         # Rounding must not break a tie, which goes to the trained policy.
         return [math.isclose(score, max(scores), rel_tol=1e-12) for score in scores].index(True)
 
+    def _take_snapshot(self) -> None:
+        progress, ended = self._budget.progress, self.episodes_played
+        self._snapshots.follow(self.policy, progress, self._recent, ended, self._best_of)
+
     def _finish(self) -> None:
         if self._validation_episodes:
+            self._take_snapshot()  # Or an early one would rival the last policy, however good.
             allowance = self._allowance(self.steps_played)
             self._outcome.evaluation = self._snapshots.conclude_with_best(
                 self.policy, self._evaluate, self._best_of, allowance
@@ -387,6 +389,16 @@ class PPO(Budgeted, EpisodicModule):
                 ThinTailWarning,
                 stacklevel=2,
             )
+        elif tail < 1 and self.evaluation is not None:
+            worst, report = self._recent.worst, self.evaluation
+            if abs(report.cvar.value - worst) < _FLAT * (report.mean.value - worst):
+                warnings.warn(
+                    f"The whole tail has the worst return seen, {worst:.4g}, so it has no "
+                    "gradient. Train for a wider tail first. If the policy was trained for the "
+                    "mean, start from a new one.",
+                    StalledTailWarning,
+                    stacklevel=2,
+                )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)

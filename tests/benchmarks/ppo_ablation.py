@@ -21,7 +21,7 @@ from tests.benchmarks.ppo_tasks import (
 from tests.control_problems import Execution
 from torchrisk.policies._network import Network
 
-SEEDS = (10, 11, 12)
+SEEDS = range(10, 15)
 
 
 class PaidExecution(Execution):

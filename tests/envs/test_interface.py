@@ -15,7 +15,7 @@ from torchrisk.envs import (
     Transition,
     check_env,
 )
-from torchrisk.policies import GaussianPolicy, LinearSoftmaxPolicy, MLPPolicy, TabularPolicy
+from torchrisk.policies import LinearSoftmaxPolicy, MLPPolicy, TabularPolicy
 from torchrisk.rollout import rollout
 from torchrisk.training import CVaRPPO
 
@@ -84,14 +84,10 @@ class Coin(Env):
         return Transition(state, state[:, 0] * action, state[:, 0] > 1)
 
 
-@pytest.mark.parametrize(
-    ("policy", "message"),
-    [(MLPPolicy(1, 5), r"logits of shape \[2\]"), (GaussianPolicy(1, 1), "discrete actions")],
-)
-def test_the_checker_holds_a_policy_to_the_declared_actions(policy, message):
+def test_the_checker_refuses_a_policy_that_invents_actions():
     check_env(Coin(horizon=2), MLPPolicy(1, 2))
-    with pytest.raises(ValueError, match=message):
-        check_env(Coin(horizon=2), policy)
+    with pytest.raises(ValueError, match="policy's number of actions"):
+        check_env(Coin(horizon=2), MLPPolicy(1, 5))
 
 
 def test_a_first_iteration_that_fails_names_the_breach():

@@ -1,19 +1,18 @@
 """Checks that an environment keeps the interface's promises."""
 
 import contextlib
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchrisk._checks import check_probabilities, check_type
+from torchrisk._checks import check_count, check_probabilities, check_type
 from torchrisk._random import Noise
 from torchrisk.envs._base import Env, TiltableEnv, Transition
-from torchrisk.envs._fit import HIDDEN_STATE, check_choices, check_devices, first_output, remembers
+from torchrisk.envs._fit import HIDDEN_STATE, check_devices, remembers
 from torchrisk.envs._fused import check_fused
-from torchrisk.policies import Policy
+from torchrisk.policies import ActionDistribution, Policy
 from torchrisk.policies._base import policy_inputs
-from torchrisk.policies._distributions import checked
+from torchrisk.policies._distributions import Categorical, checked
 
 
 def _require(condition: bool | Tensor, problem: str) -> None:
@@ -45,14 +44,10 @@ def _check_transition(step: Transition, state: Tensor, live: Tensor) -> None:
             _require(field.dtype == torch.bool, f"{name} must be boolean, got {field.dtype}")
 
 
-def _check_declared_actions(env: Env, policy: Policy) -> None:
-    count, bounds = (getattr(env, name, None) for name in ("num_actions", "action_bounds"))
-    if type(env).check_policy is Env.check_policy and (
-        isinstance(count, int) or bounds is not None
-    ):
-        shape: Any = [count] if bounds is None else torch.as_tensor(bounds[0]).shape
-        output = first_output(policy, env._first_observation())
-        check_choices(policy, output, shape, real=bounds is not None)
+def _check_offered(env: Env, choices: ActionDistribution) -> None:
+    count = getattr(env, "num_actions", None)
+    if isinstance(choices, Categorical) and isinstance(count, int):
+        check_count("policy's number of actions", choices.log_probs.shape[-1], at_most=count)
 
 
 def _trace(env: Env, policy: Policy, episodes: int, steps: int) -> list[Tensor]:
@@ -77,6 +72,7 @@ def _trace(env: Env, policy: Policy, episodes: int, steps: int) -> list[Tensor]:
             raise ValueError(HIDDEN_STATE)
         earlier = inputs
         choices = checked(policy.action_distribution(policy(*inputs), mask), episodes)
+        _check_offered(env, choices)
         action = choices.sample(noise)
         choices.log_prob(action)
         chosen = action.clone()
@@ -108,15 +104,13 @@ def check_env(env: Env, policy: Policy, *, episodes: int = 8, steps: int = 50) -
 
     It checks shapes, dtypes, devices, masks and successor probabilities; that inputs are left
     alone; that finished episodes can be stepped; and that all randomness comes from the noise.
-    It refuses a policy that keeps a hidden state, or whose actions are not those of `num_actions`
-    or `action_bounds`. Whole episodes of a `fused_rollout` of your own are replayed through the
-    policy.
+    It refuses a policy that keeps a hidden state, or has more actions than `num_actions`. Whole
+    episodes of a `fused_rollout` of your own are replayed through the policy.
     """
     check_type("env", env, Env)
     check_type("policy", policy, Policy)
     env.check_policy(policy)
     check_devices(env, policy)
-    _check_declared_actions(env, policy)
     episodes = min(episodes, env.max_batch_size or episodes)
     global_state = torch.get_rng_state()
     first, second = (_trace(env, policy, episodes, steps) for _ in range(2))
@@ -134,7 +128,6 @@ def note_breach(error: Exception, env: Env, policy: Policy) -> None:
     """Torch's own errors name no argument, so add the breach of the interface, if there is one."""
     with contextlib.suppress(Exception):
         try:
-            _check_declared_actions(env, policy)
             _trace(env, policy, min(2, env.max_batch_size or 2), 1)
         except ValueError as breach:
             error.add_note(f"The likely cause: {breach}")

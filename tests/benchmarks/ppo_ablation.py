@@ -5,6 +5,7 @@
 
 import contextlib
 import functools
+import statistics
 import sys
 from unittest.mock import patch
 
@@ -20,8 +21,6 @@ from tests.benchmarks.ppo_tasks import (
 )
 from tests.control_problems import Execution
 from torchrisk.policies._network import Network
-
-SEEDS = range(10, 15)
 
 
 class PaidExecution(Execution):
@@ -82,7 +81,7 @@ ROWS = {
     "The rising discount": ("`LunarLander-v3`", {"discount": 1.0}),
     "Fixing the standardisation": ("cart_pole", without("_trainer._STANDARDISED_BY", 2.0)),
     "The entropy floor": ("cliff, a million steps", without("_exploration._STIFFNESS", 0.0)),
-    "Its high opening": ("betting", without("_exploration._OPENING_FLOOR", 0.0)),
+    "Its high opening": ("cliff", without("_exploration._OPENING_FLOOR", 0.0)),
     "The final entropy penalty": ("cliff", without("_exploration._PENALTY", 0.0)),
     "Novelty while returns are equal": (
         "acrobot",
@@ -94,22 +93,29 @@ ROWS = {
 }
 
 
+def seeds(name):
+    """More where a device prevents a rare failure, or the seeds' spread hides its gain."""
+    return range(10, 35 if name in ("betting", "cliff") else 15)
+
+
 def cvars(name, **options):
+    """The seeds' mean CVaR, and the worst."""
     if name == "battery":  # Of the cost, whose limit is 0.2.
-        runs = (battery_under_a_limit(seed, validation_episodes=0) for seed in SEEDS)
-        return ", ".join(f"{cost:.3f}" for cost, _, _ in runs)
+        costs = [battery_under_a_limit(seed, validation_episodes=0)[0] for seed in seeds(name)]
+        return f"{statistics.mean(costs):.3f} ({max(costs):.3f})"
     task, shared = SETUPS[name]
     options = {"validation_episodes": 0, **shared, **options}
-    modules = (trained(task, seed, **options) for seed in SEEDS)
-    return ", ".join(f"{score(module.env, module.policy, task)[1]:.4g}" for module in modules)
+    modules = (trained(task, seed, **options) for seed in seeds(name))
+    values = [score(module.env, module.policy, task)[1] for module in modules]
+    return f"{statistics.mean(values):.4g} ({min(values):.4g})"
 
 
 if __name__ == "__main__":
-    print("| Device | Task | CVaR with it | Without it |")
+    print("| Device | Task | Seeds | CVaR with it | Without it |")
     whole = functools.cache(cvars)
     for row, (name, change) in ROWS.items():
         if any(word in row for word in sys.argv[1:] or [""]):
             keywords = isinstance(change, dict)
             with contextlib.nullcontext() if keywords else change:
                 ablated = cvars(name, **(change if keywords else {}))
-            print(f"| {row} | {name} | {whole(name)} | {ablated} |", flush=True)
+            print("", row, name, len(seeds(name)), whole(name), ablated, "", sep=" | ", flush=True)

@@ -146,6 +146,18 @@ def test_clipping_holds_an_iteration_back():
     assert divergence(0.05) < divergence(10.0) / 10
 
 
+@slow
+def test_the_step_size_backs_off_above_the_target_divergence():
+    def last_step_size(target_kl):
+        options = {"lr": 0.03, "env_steps": 40_000, "batch_steps": 400, "target_kl": target_kl}
+        module = PPO(gamble(), TabularPolicy(3, 2), MeanLoss(), seed=0, **options)
+        with pytest.warns(UserWarning, match="exploring"):
+            return fit(module, 4, limit_val_batches=0).optimizers[0].param_groups[0]["lr"]
+
+    assert last_step_size(1e-12) == pytest.approx(0.03 * 0.7**3)
+    assert last_step_size(1e9) == pytest.approx(0.03 * 0.97, rel=0.01)
+
+
 class Delayed(Env):
     """The first action is paid at the last step, and is hidden until then."""
 
@@ -296,7 +308,7 @@ def test_max_steps_autocast_and_a_plain_policy(device):
 
 
 def test_a_saved_policy_is_the_trained_one(tmp_path):
-    module = small(BettingGame(), follow_mean=False)
+    module = small(BettingGame(), follow_mean=False, validation_episodes=0)
     train(module)
     module.policy.save(tmp_path / "policy.pt")
     loaded = NetworkPolicy.load(tmp_path / "policy.pt")

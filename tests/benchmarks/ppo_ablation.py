@@ -21,6 +21,7 @@ from tests.benchmarks.ppo_tasks import (
 )
 from tests.control_problems import Execution
 from torchrisk.policies._network import Network
+from torchrisk.training._ppo._switch import _spread
 
 
 class PaidExecution(Execution):
@@ -56,9 +57,10 @@ def no_ramps(network, add_ramps=Network._add_ramps):
 SETUPS = {name: (task, {}) for name, task in TUNING.items()} | {
     "execution, paid 1 a step": (TUNING["execution"]._replace(make=PaidExecution), {}),
     "`LunarLander-v3`": (Task(gymnasium("LunarLander-v3"), 200_000, 0.2, episodes=100), {}),
+    "`Hopper-v5`": (Task(gymnasium("Hopper-v5"), 294_912, 0.2, episodes=96), {}),
+    "betting, a million steps": (TUNING["betting"]._replace(steps=1_000_000), {}),
     "cliff, a million steps": (TUNING["cliff"]._replace(steps=1_000_000), {}),
-    "cliff, `lr=0.1`": (TUNING["cliff"], {"lr": 0.1}),
-    "cliff, `lr=0.1`, checked": (TUNING["cliff"], {"lr": 0.1, "validation_episodes": 100}),
+    "cliff, `lr=0.1`": (TUNING["cliff"], {"lr": 0.1, "validation_episodes": 100}),
     "acrobot, `follow_mean=False`": (TUNING["acrobot"], {"follow_mean": False}),
 }
 
@@ -69,7 +71,10 @@ ROWS = {
         "acrobot, `follow_mean=False`",
         without("_trainer.thinness", lambda _: 0.0),
     ),
-    "Smoothing the utility": ("betting", without("_trainer.bandwidth", lambda *_: 0.01)),
+    "Smoothing the utility": (
+        "betting, a million steps",
+        without("_trainer.bandwidth", lambda totals, *_: 0.01 * (_spread(totals) or 1.0)),
+    ),
     "The augmented state": ("execution", without("_update.Learner.show", nothing)),
     "Its steep ramps": ("betting", patch.object(Network, "_add_ramps", no_ramps)),
     "The mean remainder by step": (
@@ -82,20 +87,20 @@ ROWS = {
     "Fixing the standardisation": ("cart_pole", without("_trainer._STANDARDISED_BY", 2.0)),
     "The entropy floor": ("cliff, a million steps", without("_exploration._STIFFNESS", 0.0)),
     "Its high opening": ("cliff", without("_exploration._OPENING_FLOOR", 0.0)),
-    "The final entropy penalty": ("cliff", without("_exploration._PENALTY", 0.0)),
+    "The final entropy penalty": ("execution", without("_exploration._PENALTY", 0.0)),
     "Novelty while returns are equal": (
         "acrobot",
         without("_update.novelty_advantages", no_novelty),
     ),
-    "Backing off on the KL divergence": ("cliff, `lr=0.1`", {"target_kl": 1e9}),
-    "The best of the snapshots": ("cliff, `lr=0.1`, checked", {"validation_episodes": 0}),
+    "Backing off on the KL divergence": ("`Hopper-v5`", {"target_kl": 1e9}),
+    "The best of the snapshots": ("cliff, `lr=0.1`", {"validation_episodes": 0}),
     "The margin under a limit": ("battery", without("_constrained._MARGIN", 0.0)),
 }
 
 
 def seeds(name):
     """More where a device prevents a rare failure, or the seeds' spread hides its gain."""
-    return range(10, 35 if name in ("betting", "cliff") else 15)
+    return range(10, 35 if name in ("betting", "betting, a million steps", "cliff") else 15)
 
 
 def cvars(name, **options):
@@ -118,4 +123,5 @@ if __name__ == "__main__":
             keywords = isinstance(change, dict)
             with contextlib.nullcontext() if keywords else change:
                 ablated = cvars(name, **(change if keywords else {}))
-            print("", row, name, len(seeds(name)), whole(name), ablated, "", sep=" | ", flush=True)
+            cells = (row, name, str(len(seeds(name))), whole(name), ablated)
+            print("|", " | ".join(cells), "|", flush=True)

@@ -308,7 +308,7 @@ def test_max_steps_autocast_and_a_plain_policy(device):
 
 
 def test_a_saved_policy_is_the_trained_one(tmp_path):
-    module = small(BettingGame(), follow_mean=False, validation_episodes=0)
+    module = small(BettingGame(), follow_mean=False)
     train(module)
     module.policy.save(tmp_path / "policy.pt")
     loaded = NetworkPolicy.load(tmp_path / "policy.pt")
